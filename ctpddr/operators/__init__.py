@@ -1,0 +1,1 @@
+"""Linear operators: projectors, the image gradient and filtered back projection."""

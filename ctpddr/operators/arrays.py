@@ -1,0 +1,47 @@
+"""The way in and out for user arrays: NumPy in gives NumPy out, and a tensor keeps its dtype."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.errors import InputError
+
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+
+def as_real_tensor(name: str, value: Any) -> Tensor:
+    """Return `value` as float64 if it is that already, and otherwise as float32."""
+    if not isinstance(value, Tensor):
+        if np.ma.is_masked(value):
+            raise InputError(f"{name} is a masked array; fill it, and mask rays with weights=0")
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{name} holds {array.dtype}; give an array of real numbers")
+        wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        value = torch.from_numpy(np.array(array, np.float64 if wide else np.float32, order="C"))
+    if value.is_complex():
+        raise InputError(f"{name} is complex; pass its real part or its magnitude")
+    return value if value.dtype == torch.float64 else value.float()
+
+
+def as_slices(name: str, value: Any, shape: tuple[int, int]) -> tuple[Tensor, tuple[int, ...]]:
+    """Return `value` as a contiguous (slices, *shape) tensor, and its leading dimensions."""
+    tensor = as_real_tensor(name, value)
+    found = tuple(tensor.shape)
+    if found[-2:] != shape:
+        remedy = "swap its last two axes" if found[:-3:-1] == shape else "change one to match"
+        raise InputError(
+            f"{name} has shape {found}, but the geometry needs (..., {shape[0]}, {shape[1]}); "
+            f"{remedy}"
+        )
+    return tensor.reshape(-1, *shape).contiguous(), found[:-2]
+
+
+def like(original: Any, slices: Tensor, leading: tuple[int, ...]) -> Any:
+    """Give `slices` the leading dimensions, the array type and the float dtype of `original`."""
+    result = slices.reshape(*leading, *slices.shape[1:])
+    if not isinstance(original, Tensor):
+        return result.detach().cpu().numpy()
+    return result.to(original.dtype) if original.is_floating_point() else result

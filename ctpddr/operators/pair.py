@@ -1,0 +1,124 @@
+"""The base of all projectors: shapes, dtypes, autograd and the torch custom op."""
+
+import itertools
+import weakref
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ctpddr.errors import InputError
+from ctpddr.geometry import Geometry
+from ctpddr.operators.arrays import Array, as_slices, like
+
+Direction = Literal["R", "R*", "V", "V*"]
+TRANSPOSE: dict[Direction, Direction] = {"R": "R*", "R*": "R", "V": "V*", "V*": "V"}
+
+_live: "weakref.WeakValueDictionary[int, ProjectorPair]" = weakref.WeakValueDictionary()
+_handles = itertools.count()
+
+
+class ProjectorPair(nn.Module):
+    """A forward projector R and a back-projector V* that stands in for its adjoint.
+
+    A subclass implements `compute`, and has a one-line `description`.
+
+    Attributes:
+        geometry: The scan that both describe.
+        matched: Whether V* is the exact adjoint R*.
+        directions: Which of R, R*, V and V* it can compute.
+    """
+
+    def __init__(
+        self, geometry: Geometry, *, matched: bool, directions: tuple[Direction, ...]
+    ) -> None:
+        super().__init__()
+        if not isinstance(geometry, Geometry):
+            kind = type(geometry).__name__
+            raise InputError(f"the geometry is a {kind}; give a ParallelBeam or a FanBeam")
+        self.geometry = geometry
+        self.matched = matched
+        self.directions = directions
+        self._register()
+
+    @property
+    def description(self) -> str:
+        """The pair in a few words, for summaries and records."""
+        return type(self).__name__
+
+    def compute(self, slices: Tensor, direction: Direction) -> Tensor:
+        """Apply one of `directions`, with no checks and no autograd.
+
+        `slices` is a contiguous float32 or float64 tensor with three dimensions, none empty.
+        The result is a new contiguous tensor of the same dtype, on the same device.
+        """
+        raise NotImplementedError
+
+    def with_geometry(self, geometry: Geometry) -> "ProjectorPair | None":
+        """The same kind of pair on another geometry, or None if this one is tied to its own."""
+        return None
+
+    def forward(self, image: Array) -> Array:
+        """Line integrals R x: (..., H, W) -> (..., views, bins)."""
+        return self._project(image, "R")
+
+    def backproject(self, sinogram: Array) -> Array:
+        """The back projection V* z: (..., views, bins) -> (..., H, W)."""
+        return self._project(sinogram, "V*")
+
+    def adjoint(self, sinogram: Array) -> Array:
+        """The exact transpose R* z: (..., views, bins) -> (..., H, W)."""
+        return self._project(sinogram, "R*")
+
+    def extra_repr(self) -> str:
+        return f"{self.description}, {self.geometry}"
+
+    def _project(self, value: Any, direction: Direction) -> Any:
+        if direction not in self.directions:
+            raise InputError(
+                f"{self.description} has no exact transpose ({direction}), so it has no adjoint "
+                "and no true gradient; call backproject, or use ctpddr.Projector"
+            )
+        name, source, target = "the image", self.geometry.size, self.geometry.sinogram_shape
+        if direction in ("R*", "V*"):
+            name, source, target = "the sinogram", target, source
+        slices, leading = as_slices(name, value, source)
+        return like(value, torch.ops.ctpddr.project(slices, self._handle, direction, target), leading)
+
+    def _register(self) -> None:
+        self._handle = next(_handles)
+        _live[self._handle] = self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._register()
+
+
+# An op takes no Python objects, so it finds its projector by a handle. The shape of the result is
+# an argument because compiled graphs are cached across processes, in which handles differ.
+_OP = "ctpddr::project"
+torch.library.define(_OP, "(Tensor slices, int handle, str direction, int[] shape) -> Tensor")
+
+
+def _allocate(slices: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
+    return slices.new_empty(slices.shape[0], *shape)
+
+
+def _run(slices: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
+    if len(slices) == 0:
+        return _allocate(slices, handle, direction, shape)
+    with torch.autocast(slices.device.type, enabled=False):
+        return _live[handle].compute(slices.detach().contiguous(), direction)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.pair, ctx.direction = _live[inputs[1]], inputs[2]
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+    return ctx.pair._project(gradient, TRANSPOSE[ctx.direction]), None, None, None
+
+
+torch.library.impl(_OP, "default", _run)
+torch.library.register_fake(_OP, _allocate)
+torch.library.register_autograd(_OP, _backward, setup_context=_remember)

@@ -1,0 +1,50 @@
+"""Turn a geometry into the table of rays that the kernels read."""
+
+import numpy as np
+
+from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.kernels.rays import FLAT, Rays
+
+
+def trace(geometry: Geometry, model: str) -> Rays:
+    """Describe every ray of `geometry` in pixel coordinates, for the footprint of `model`."""
+    p, d = geometry.pixel_size, geometry.bin_width
+    top, left = ((side - 1) / 2 for side in geometry.size)
+    cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
+    s = (np.arange(geometry.bins) - geometry.center) * d
+
+    # Coefficients of (1, i, j): the distance along the detector, and the demagnification.
+    lateral = p * np.hstack([top * sin - left * cos, -sin, cos])
+    if isinstance(geometry, FanBeam):
+        source, reach = geometry.source_to_axis, geometry.source_to_detector
+        shrink = np.hstack([source / p + top * cos + left * sin, -cos, -sin]) * (p / reach)
+    else:
+        shrink = np.tile([1.0, 0.0, 0.0], (geometry.views, 1))
+
+    # The ray to s is the line on which lateral - s shrink = c + c_i i + c_j j vanishes.
+    c, c_i, c_j = (lateral[:, [n]] - s * shrink[:, [n]] for n in range(3))
+    by_columns = np.abs(c_i) > np.abs(c_j)
+    across = np.where(by_columns, c_i, c_j)
+    offset, slope = -c / across, -np.where(by_columns, c_j, c_i) / across
+
+    flat = np.abs(slope) < FLAT
+    offset = np.where(flat, offset + slope * np.where(by_columns, left, top), offset)
+    slope = np.where(flat, 0.0, slope)
+    if model == "line":  # A ray along a pixel edge counts once, for the higher index, as in ASTRA.
+        offset = np.where(flat, np.floor(offset + 0.5 + FLAT), offset)
+
+    scale = d / np.abs(across)
+    skew = scale * np.where(by_columns, shrink[:, [1]], shrink[:, [2]])
+    step = scale * np.where(by_columns, shrink[:, [2]], shrink[:, [1]])
+    return Rays(
+        model=model,
+        size=geometry.size,
+        by_columns=by_columns,
+        offset=offset,
+        slope=slope,
+        length=p * np.hypot(1, slope),
+        width=scale * shrink[:, [0]] + skew * offset,
+        width_step=step + skew * slope,
+        width_skew=skew,
+        detector=np.stack([lateral / d + geometry.center * shrink, shrink], axis=1),
+    )
