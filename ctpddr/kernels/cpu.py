@@ -1,0 +1,70 @@
+"""Share a CPU projection among threads: by slices first, and then by parts of the scan."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.kernels import threads
+from ctpddr.kernels.rays import Rays
+
+_VIEWS_A_PART = 4  # Each part pays for one pass over the image, however few its views.
+
+
+class CpuKernel:
+    """A projection and its exact transpose, on contiguous (slices, ...) tensors."""
+
+    def __init__(self, rays: Rays) -> None:
+        self.size = rays.size
+        self.sinogram_shape = rays.offset.shape
+
+    def forward(self, images: Tensor) -> Tensor:
+        """(slices, H, W) -> (slices, views, bins)."""
+        sinograms = images.new_empty(len(images), *self.sinogram_shape)
+        source, target = images.numpy(), sinograms.numpy()
+        groups, parts = self._split(len(images))
+
+        def task(number: int) -> None:
+            group, part = groups[number // parts], number % parts
+            self._project(source[group], target[group], part, parts)
+
+        threads.run(task, len(groups) * parts)
+        return sinograms
+
+    def transpose(self, sinograms: Tensor) -> Tensor:
+        """(slices, views, bins) -> (slices, H, W)."""
+        groups, parts = self._split(len(sinograms))
+        shares = [sinograms.new_empty(len(sinograms), *self.size) for _ in range(parts)]
+        source, targets = sinograms.numpy(), [share.numpy() for share in shares]
+
+        def task(number: int) -> None:
+            group, part = groups[number // parts], number % parts
+            self._spread(source[group], targets[part][group], part, parts)
+
+        threads.run(task, len(groups) * parts)
+        for share in shares[1:]:
+            torch.add(shares[0], share, out=shares[0])
+        return shares[0]
+
+    def _split(self, slices: int) -> tuple[list[slice], int]:
+        """Groups of slices that go through a kernel together, and the parts to cut each into."""
+        views = self.sinogram_shape[0]
+        workers = threads.usable_threads(slices * math.prod(self.size) * views / 8)
+        step = self._group_size(slices, workers)
+        groups = [slice(start, start + step) for start in range(0, slices, step)]
+        if len(groups) % workers == 0 or len(groups) >= 4 * workers:
+            return groups, 1
+        wanted = min(workers // math.gcd(len(groups), workers), -(-2 * workers // len(groups)))
+        return groups, max(1, min(wanted, views // _VIEWS_A_PART))
+
+    def _group_size(self, slices: int, workers: int) -> int:
+        raise NotImplementedError
+
+    def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
+        """Write this part's rays, and leave the others alone."""
+        raise NotImplementedError
+
+    def _spread(self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int) -> None:
+        """Overwrite `images` with the back projection of this part's rays."""
+        raise NotImplementedError

@@ -1,0 +1,70 @@
+"""How CPU kernels are compiled: on first use, without the GIL, and cached on disk."""
+
+import contextlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+# NaN and infinity must survive, or a diverging run could pass for a finished one.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz", "arcp"},
+}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` when it is first called.
+
+    Numba caches beside the source or, if that is read-only, in the user's cache folder. Where
+    there is no home either, the cache goes to a private temporary folder.
+    """
+    if numba.config.BOUNDSCHECK:  # The cache does not tell checked code from unchecked code.
+        return numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    configured = numba.config.CACHE_DIR
+    try:
+        numba.config.CACHE_DIR = _private_folder()
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError, AttributeError):
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` into the kernels that call it."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def _private_folder() -> str:
+    folder = os.path.join(tempfile.gettempdir(), f"ctpddr-kernels-{os.getuid()}")
+    os.makedirs(folder, mode=0o700, exist_ok=True)
+    status = os.lstat(folder)
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:
+        raise PermissionError(folder)  # Cached code runs, so nobody else may write it.
+    return folder
+
+
+class _Announcer(event.Listener):
+    """Explains the pause of a first compilation, once."""
+
+    announced = False
+
+    def on_start(self, happening: Any) -> None:
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith("ctpddr."):
+            self.announced = True
+            print("ctpddr: compiling CPU kernels; later runs load them from disk", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

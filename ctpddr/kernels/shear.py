@@ -1,0 +1,204 @@
+"""Parallel-beam projection by running sums over sheared rows. `shear_plan` explains the method."""
+
+import numpy as np
+
+from ctpddr.kernels.cpu import CpuKernel
+from ctpddr.kernels.frames import copy_rows
+from ctpddr.kernels.jit import inline, kernel
+from ctpddr.kernels.rays import Rays
+from ctpddr.kernels.shear_plan import ABOVE, CARRY, KIND_BITS, ShearPlan, plan_shear
+from ctpddr.kernels.simd import LANES, WIDTH, fma, load, store
+
+_KIND_MASK = (1 << KIND_BITS) - 1
+_index = np.uintp  # Numba checks a signed index for wrap-around.
+
+
+class ShearKernel(CpuKernel):
+    """Any model on a parallel beam."""
+
+    def __init__(self, rays: Rays) -> None:
+        super().__init__(rays)
+        self.plan = plan_shear(rays)
+
+    def _group_size(self, slices: int, workers: int) -> int:
+        return 1
+
+    def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
+        _project(self.plan, *self._views(part, parts), images[0], sinograms[0])
+
+    def _spread(self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int) -> None:
+        _spread(self.plan, *self._views(part, parts), sinograms[0], images[0])
+
+    def _views(self, part: int, parts: int) -> tuple[int, int]:
+        views = self.sinogram_shape[0]
+        return views * part // parts, views * (part + 1) // parts
+
+
+@inline
+def _rounded(count: int) -> int:
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@inline
+def _frame(plan: ShearPlan, v: int, image: np.ndarray) -> tuple[np.ndarray, int, int, int]:
+    """Zeros for the rows that view `v` marches through, with a vector of padding around each."""
+    rows, across = image.shape[::-1] if plan.by_columns[v] else image.shape
+    stride = _rounded(across) + WIDTH
+    return np.zeros(rows * stride + WIDTH, image.dtype), rows, across, stride
+
+
+@kernel
+def _project(
+    plan: ShearPlan, first: int, last: int, image: np.ndarray, sinogram: np.ndarray
+) -> None:
+    height, width = image.shape
+    span = _rounded(2 * max(height, width) + 4 * WIDTH)
+    sums = np.empty(3 * span, image.dtype)
+    values = np.empty(plan.knots.shape[1])
+    tails = np.zeros((span, 2))
+    keep = plan.neighbour
+    frame, rows, across, stride = sums, 0, 0, 0
+
+    for v in range(first, last):
+        if v == first or plan.by_columns[v] != plan.by_columns[v - 1]:
+            frame, rows, across, stride = _frame(plan, v, image)
+            turn = plan.by_columns[v]
+            copy_rows(image.ravel(), width, frame[WIDTH:], stride, height, width, turn, False)
+        knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
+        quadratic = polynomials[CARRY, 2] != 0
+        sums[:] = 0
+        values[:] = 0
+
+        for r in range(rows):
+            shift, phase = plan.shift[v, r], plan.phase[v, r]
+            start = shift - shift % WIDTH
+            source = WIDTH + plan.row[v, r] * stride - shift
+            if quadratic:
+                for n in range(start, shift + across, WIDTH):
+                    f = load(frame, source + n, LANES)
+                    _gather(sums, n, 1, f)
+                    _gather(sums, span + n, phase, f)
+                    _gather(sums, 2 * span + n, phase * phase, f)
+            else:
+                for n in range(start, shift + across, WIDTH):
+                    f = load(frame, source + n, LANES)
+                    _gather(sums, n, 1, f)
+                    _gather(sums, span + n, phase, f)
+
+            for e in range(_index(plan.first_event[v, r + 1]), _index(plan.first_event[v, r + 2])):
+                cell, knot, c0, c1, c2 = _event(events, e, knots, polynomials)
+                values[knot] += (
+                    c0 * _sample(sums, cell, keep)
+                    + c1 * _sample(sums, span + cell, keep)
+                    + c2 * _sample(sums, 2 * span + cell, keep)
+                )
+
+        # The cells from x + h on lie wholly under the last polynomial, which is at most linear.
+        mass = moment = 0.0
+        for n in range(plan.cells[v] - 2, 0, -1):
+            moment += mass + _sample(sums, span + n, keep)
+            mass += _sample(sums, n, keep)
+            tails[_index(n), 0], tails[_index(n), 1] = mass, moment
+        level, rise = polynomials[ABOVE, 0], polynomials[ABOVE, 1]
+        for q in range(len(knots)):
+            cell = plan.tail[v, q]
+            mass, moment = tails[_index(cell), 0], tails[_index(cell), 1]
+            values[q] += (level + rise * (cell - knots[q])) * mass + rise * moment
+        for k in range(sinogram.shape[1]):
+            total = 0.0
+            for t in range(plan.stencil.shape[1]):
+                total += plan.stencil[v, t] * values[k + t]
+            sinogram[plan.order[v], k] = total
+
+
+@kernel
+def _spread(
+    plan: ShearPlan, first: int, last: int, sinogram: np.ndarray, image: np.ndarray
+) -> None:
+    """The steps of `_project`, each transposed, in reverse order."""
+    height, width = image.shape
+    span = _rounded(2 * max(height, width) + 4 * WIDTH)
+    sums = np.empty(3 * span, image.dtype)
+    values = np.empty(plan.knots.shape[1])
+    tails = np.empty((span, 2))
+    keep = plan.neighbour
+    frame, rows, across, stride = sums, 0, 0, 0
+
+    for v in range(first, last):
+        turn = plan.by_columns[v]
+        if v == first or turn != plan.by_columns[v - 1]:
+            frame, rows, across, stride = _frame(plan, v, image)
+        knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
+        quadratic = polynomials[CARRY, 2] != 0
+        sums[:] = 0
+        values[:] = 0
+        tails[:] = 0
+
+        for t in range(plan.stencil.shape[1]):
+            factor, bins, shifted = plan.stencil[v, t], sinogram[plan.order[v]], values[t:]
+            for k in range(len(bins)):
+                shifted[k] += factor * bins[k]
+        level, rise = polynomials[ABOVE, 0], polynomials[ABOVE, 1]
+        for q in range(len(knots)):
+            cell = plan.tail[v, q]
+            tails[_index(cell), 0] += (level + rise * (cell - knots[q])) * values[q]
+            tails[_index(cell), 1] += rise * values[q]
+        mass = moment = 0.0
+        for n in range(1, plan.cells[v] - 1):
+            mass_before, moment_before = mass, moment
+            mass += moment + tails[_index(n), 0]
+            moment += tails[_index(n), 1]
+            sums[_index(n)] = mass - keep * mass_before
+            sums[_index(span + n)] = moment - keep * moment_before
+
+        for r in range(rows - 1, -1, -1):
+            for e in range(_index(plan.first_event[v, r + 1]), _index(plan.first_event[v, r + 2])):
+                cell, knot, c0, c1, c2 = _event(events, e, knots, polynomials)
+                _deposit(sums, cell, keep, c0 * values[knot])
+                _deposit(sums, span + cell, keep, c1 * values[knot])
+                if quadratic:
+                    _deposit(sums, 2 * span + cell, keep, c2 * values[knot])
+
+            shift, phase = plan.shift[v, r], plan.phase[v, r]
+            target = WIDTH + plan.row[v, r] * stride - shift
+            if quadratic:
+                for n in range(shift, shift + across, WIDTH):
+                    f = fma(phase, load(sums, 2 * span + n, LANES), load(sums, span + n, LANES))
+                    _gather(frame, target + n, 1, fma(phase, f, load(sums, n, LANES)))
+            else:
+                for n in range(shift, shift + across, WIDTH):
+                    f = fma(phase, load(sums, span + n, LANES), load(sums, n, LANES))
+                    _gather(frame, target + n, 1, f)
+
+        if v == last - 1 or turn != plan.by_columns[v + 1]:
+            second = turn != plan.by_columns[first]
+            copy_rows(frame[WIDTH:], stride, image.ravel(), width, rows, across, turn, second)
+
+
+@inline
+def _gather(array: np.ndarray, index: int, factor: float, vector: object) -> None:
+    store(array, index, fma(factor, vector, load(array, index, LANES)))
+
+
+@inline
+def _event(
+    events: np.ndarray, e: int, knots: np.ndarray, polynomials: np.ndarray
+) -> tuple[int, np.uintp, float, float, float]:
+    """An event's cell and knot, and its polynomial in the phase."""
+    cell, what = events[e, 0], events[e, 1]
+    knot, kind = _index(what >> KIND_BITS), _index(what & _KIND_MASK)
+    d = cell - knots[knot]
+    c2 = polynomials[kind, 2]
+    c1 = polynomials[kind, 1] + d * c2
+    return cell, knot, polynomials[kind, 0] + d * c1, c1 + d * c2, c2
+
+
+@inline
+def _sample(sums: np.ndarray, cell: int, keep: float) -> float:
+    return sums[_index(cell)] - keep * sums[_index(cell + 1)]
+
+
+@inline
+def _deposit(sums: np.ndarray, cell: int, keep: float, value: float) -> None:
+    sums[_index(cell)] += value
+    sums[_index(cell + 1)] -= keep * value

@@ -1,0 +1,93 @@
+"""Run kernels that release the GIL on `torch.get_num_threads()` threads.
+
+Torch's OpenMP threads spin for milliseconds after each operation, and would take the cores from a
+second pool. So tasks run on those very threads where they can be reached, which also spares the
+time to wake them. Elsewhere, and after a fork, which OpenMP does not survive, a plain pool serves.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+SMALL_TASK = 30_000
+"""Below this many pixel visits, handing a task to another thread costs more than it saves."""
+
+_Body = ctypes.CFUNCTYPE(None, ctypes.py_object)
+
+
+def _find_openmp() -> Any:
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = (_Body, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
+    parallel.restype = None
+    return parallel
+
+
+_openmp = _find_openmp()
+_pools = threading.local()
+
+
+def _after_fork() -> None:
+    global _openmp, _pools
+    _openmp, _pools = None, threading.local()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+class _Job:
+    """Numbered tasks, which each thread takes in turn until none is left."""
+
+    def __init__(self, task: Callable[[int], object], count: int) -> None:
+        self.task, self.waiting = task, iter(range(count))
+        self.errors: list[BaseException] = []
+        self.finished: list[None] = []
+
+    def work(self) -> None:
+        try:
+            for number in self.waiting:
+                if self.errors:
+                    break
+                self.task(number)
+            self.finished.append(None)
+        except BaseException as error:  # It cannot travel through C, so the caller raises it.
+            self.errors.append(error)
+
+
+_body = _Body(_Job.work)
+
+
+def usable_threads(work: float) -> int:
+    """How many threads `work` pixel visits can keep busy."""
+    return max(1, min(torch.get_num_threads(), int(work / SMALL_TASK)))
+
+
+def run(task: Callable[[int], object], count: int) -> None:
+    """Call `task(0)` to `task(count - 1)`, in parallel."""
+    threads = torch.get_num_threads()
+    if min(count, threads) <= 1:
+        for number in range(count):
+            task(number)
+        return
+    job = _Job(task, count)
+    if _openmp is not None:
+        _openmp(_body, job, threads, 0)
+    else:
+        if getattr(_pools, "threads", None) != threads:
+            _pools.threads, _pools.pool = threads, ThreadPoolExecutor(threads - 1)
+        helpers = [_pools.pool.submit(job.work) for _ in range(min(count, threads) - 1)]
+        job.work()
+        for helper in helpers:
+            helper.result()
+    if job.errors:
+        raise job.errors[0]
+    if not job.finished:  # Ctrl-C struck between C and Python, on the only thread.
+        raise KeyboardInterrupt

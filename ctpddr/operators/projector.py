@@ -1,0 +1,77 @@
+"""The native projector: our own kernels, chosen by the geometry and the tensor's device."""
+
+from functools import lru_cache
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ctpddr.choices import MODELS, one_of
+from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.operators.pair import Direction, ProjectorPair
+from ctpddr.operators.tracing import trace
+
+
+class Projector(ProjectorPair):
+    """Matrix-free projection R and back projection V*, on any device and any batch.
+
+    `projector(x)` is R x, `projector.adjoint(z)` is R* z, and `projector.backproject(z)` is V* z,
+    the transpose of `back_model`. Images are (..., H, W) and sinograms (..., views, bins), as NumPy
+    arrays or tensors. Autograd uses the true transpose of whichever was applied.
+
+    Args:
+        geometry: A `ParallelBeam` or a `FanBeam`.
+        model: How a pixel weighs on a bin. `strip`: the area that they share, over the bin's width.
+            `line`: the length of the bin's central ray in the pixel. `joseph`: linear interpolation
+            between pixels. `pixel`: linear interpolation between bins.
+        back_model: The model whose transpose is V*. By default `model`, so that V* = R*.
+
+    Example:
+        >>> import torch, ctpddr
+        >>> projector = ctpddr.Projector(ctpddr.ParallelBeam(size=4, angles=[0.0]))
+        >>> projector(torch.ones(4, 4))
+        tensor([[4., 4., 4., 4.]])
+    """
+
+    def __init__(
+        self, geometry: Geometry, model: str = "strip", back_model: str | None = None
+    ) -> None:
+        model = one_of("model", model, MODELS)
+        back_model = model if back_model is None else one_of("back_model", back_model, MODELS)
+        super().__init__(geometry, matched=model == back_model, directions=("R", "R*", "V", "V*"))
+        self.model, self.back_model = model, back_model
+
+    @property
+    def description(self) -> str:
+        """The forward model and the back model, as in "strip/line"."""
+        return f"{self.model}/{self.back_model}"
+
+    def compute(self, slices: Tensor, direction: Direction) -> Tensor:
+        model = self.model if direction in ("R", "R*") else self.back_model
+        kernel = _kernel(self.geometry, model, slices.device)
+        return kernel.forward(slices) if direction in ("R", "V") else kernel.transpose(slices)
+
+    def with_geometry(self, geometry: Geometry) -> "Projector":
+        return Projector(geometry, self.model, self.back_model)
+
+
+class _Kernel(Protocol):
+    def forward(self, images: Tensor, /) -> Tensor: ...
+    def transpose(self, sinograms: Tensor, /) -> Tensor: ...
+
+
+@lru_cache(maxsize=32)
+def _kernel(geometry: Geometry, model: str, device: torch.device) -> _Kernel:
+    """Kernels hold only tables, so equal geometries share them and a pickle leaves them out."""
+    rays = trace(geometry, model)
+    if device.type != "cpu":
+        from ctpddr.kernels.gpu_choice import device_kernel
+
+        return device_kernel(rays, device)
+    if isinstance(geometry, FanBeam):
+        from ctpddr.kernels.march import MarchKernel
+
+        return MarchKernel(rays)
+    from ctpddr.kernels.shear import ShearKernel
+
+    return ShearKernel(rays)
