@@ -84,7 +84,7 @@ def least_eigenvalue(
     adjoint: Operator | None = None,
     backward_transpose: Operator | None = None,
     like: Tensor | None = None,
-    tol: float = 1e-2,
+    tol: float = 2e-2,
     max_iter: int = 1000,
     seed: int = 0,
 ) -> float:
