@@ -1,0 +1,75 @@
+"""Choose between Triton and plain torch for a device other than the CPU."""
+
+import warnings
+from importlib.util import find_spec
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ctpddr.kernels.portable import PortableKernel
+from ctpddr.kernels.rays import Rays
+
+_OLDEST_GPU = (7, 0)
+"""On a lower compute capability, Triton's compiler can abort the process instead of raising."""
+
+
+class Kernel(Protocol):
+    """A projector and its transpose on contiguous 3D tensors."""
+
+    def forward(self, images: Tensor, /) -> Tensor: ...
+
+    def transpose(self, sinograms: Tensor, /) -> Tensor: ...
+
+
+def device_kernel(rays: Rays, device: torch.device) -> Kernel:
+    """Triton on a CUDA device where it is installed, and plain torch everywhere else.
+
+    Where Triton is installed but cannot run, the kernel warns once and goes on in plain torch.
+    """
+    if device.type == "cuda" and find_spec("triton") is not None:
+        return _TritonOrPortable(rays, device)
+    return PortableKernel(rays, device)
+
+
+class _TritonOrPortable:
+    """Triton compiles for each direction, dtype and batch layout, so any call may be its last."""
+
+    def __init__(self, rays: Rays, device: torch.device) -> None:
+        self._rays, self._device = rays, device
+        self._kernel: Kernel
+        try:
+            if (found := torch.cuda.get_device_capability(device)) < _OLDEST_GPU:
+                raise RuntimeError(f"compute capability {found[0]}.{found[1]} is too old")
+            from ctpddr.kernels.gpu import TritonKernel
+
+            self._kernel = TritonKernel(rays, device)
+        except Exception as error:
+            self._give_up(error)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._call("forward", images)
+
+    def transpose(self, sinograms: Tensor) -> Tensor:
+        return self._call("transpose", sinograms)
+
+    def _call(self, name: str, slices: Tensor) -> Tensor:
+        kernel = self._kernel
+        if not isinstance(kernel, PortableKernel):
+            try:
+                return getattr(kernel, name)(slices)
+            except Exception as error:  # Triton's failures have no common base class.
+                self._give_up(error)
+        return getattr(self._kernel, name)(slices)
+
+    def _give_up(self, error: Exception) -> None:
+        if isinstance(error, torch.cuda.OutOfMemoryError):
+            raise error
+        self._kernel = PortableKernel(self._rays, self._device)
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        warnings.warn(
+            f"Triton cannot run on {self._device} ({cause}), so projections use the slower plain "
+            "torch kernels; Triton needs a C compiler, Python's headers and a recent GPU",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,148 @@
+"""The Triton programs. `gpu_tables` describes their tables, and `gpu` launches them.
+
+A thread owns one ray (or one pixel) of LANES slices. Those slices are interleaved in memory, so a
+weight is computed once and applied to one vector load, and neighbouring threads read neighbouring
+addresses. Whatever grows with the problem is added to a pointer in 64 bits.
+"""
+
+# Triton reads the annotations of a program, and takes none but `constexpr`.
+# mypy: allow-untyped-defs, allow-incomplete-defs
+
+import triton
+import triton.language as tl
+
+from ctpddr.kernels.rays import FLAT
+
+_NARROWEST = tl.constexpr(FLAT)
+
+
+@triton.jit
+def _load_ray(offsets, traits, k, bins, SHARED: tl.constexpr):
+    """The table's entries for bin k, given pointers to its view."""
+    stride = 1 if SHARED else bins
+    if not SHARED:
+        traits += k
+    return (
+        tl.load(offsets + k),
+        tl.load(offsets + bins + k),
+        tl.load(traits) > 0,
+        tl.load(traits + stride),
+        tl.load(traits + 2 * stride),
+        tl.load(traits + 3 * stride),
+        tl.load(traits + 4 * stride),
+        tl.load(traits + 5 * stride),
+        tl.load(traits + 6 * stride),
+        tl.load(traits + 7 * stride),
+    )
+
+
+@triton.jit
+def _first_tap(centre, lead, count):
+    return tl.minimum(tl.maximum(centre - lead, 0.0), count * 1.0).to(tl.int32)
+
+
+@triton.jit
+def _area(e, ramp):
+    """The integral of the trapezoid from 0 to e."""
+    corner = tl.maximum(0.5 * ramp - tl.abs(tl.abs(e) - 0.5), 0.0)
+    area = tl.minimum(tl.abs(e), 0.5) - corner * corner * (0.5 / ramp)
+    return tl.where(e < 0, -area, area)
+
+
+@triton.jit
+def _footprint(gap, remainder, ramp, width, width_skew, MODEL: tl.constexpr):
+    """The footprint at e = gap - remainder, of which `gap` is exact."""
+    e = gap - remainder
+    if MODEL == "line":
+        depth = tl.minimum((0.5 - gap) + remainder, (0.5 + gap) - remainder)
+        weight = tl.minimum(tl.maximum(0.5 + depth * (1.0 / ramp), 0.0), 1.0)
+    elif MODEL == "joseph":
+        weight = tl.maximum(1.0 - tl.abs(e), 0.0)
+    elif MODEL == "pixel":
+        density = 1.0 / tl.maximum(width + width_skew * e, _NARROWEST)
+        weight = tl.maximum(1.0 - tl.abs(e) * density, 0.0) * density
+    else:
+        half = 0.5 * tl.maximum(width, _NARROWEST)
+        weight = (_area(e + half, ramp) - _area(e - half, ramp)) * (0.5 / half)
+    return weight
+
+
+@triton.jit
+def _gather(source, index, weight, wanted, LANES: tl.constexpr):
+    """`weight` times entry `index` of every lane, as (threads, LANES)."""
+    address = (source + index * LANES)[:, None] + tl.arange(0, LANES)[None, :]
+    return weight[:, None] * tl.load(address, (wanted & (weight != 0))[:, None], 0.0)
+
+
+@triton.jit
+def _store(target, total, group, slices, index, size, wanted, LANES: tl.constexpr):
+    """Write `total` to entry `index` of the group's slices, each of which has `size` entries."""
+    which = (group * LANES + tl.arange(0, LANES))[None, :]
+    tl.store(target + which * size + index[:, None], total, wanted[:, None] & (which < slices))
+
+
+@triton.jit(do_not_specialize=["slices", "views", "bins", "rows", "columns"])
+def forward(
+    source, target, offsets, traits, detector, slices, views, bins, rows, columns, lead,
+    TAPS: tl.constexpr, MODEL: tl.constexpr, SHARED: tl.constexpr, LANES: tl.constexpr,
+    THREADS: tl.constexpr,
+):  # fmt: skip
+    """(groups, 2, H W, LANES), each image and then its transpose -> (slices, views, bins)."""
+    size = views.to(tl.int64) * bins
+    blocks = tl.cdiv(size, THREADS)
+    group = tl.program_id(0) // blocks
+    ray = tl.program_id(0) % blocks * THREADS + tl.arange(0, THREADS)
+    view = tl.minimum(ray // bins, views - 1)
+    offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = _load_ray(
+        offsets + view * 2 * bins, traits + view * 8 * (1 if SHARED else bins), ray % bins, bins,
+        SHARED,
+    )  # fmt: skip
+    steps, across = tl.where(by_columns, columns, rows), tl.where(by_columns, rows, columns)
+    row = source + (2 * group + by_columns.to(tl.int64)) * rows * columns * LANES
+
+    total = tl.zeros((THREADS, LANES), offset.dtype)
+    for m in range(tl.max(steps)):
+        coarse, rest = offset + slope * m, offset_rest + slope_rest * m
+        first = _first_tap(coarse + rest, lead, across)
+        for tap in range(TAPS):
+            n = first + tap
+            weight = _footprint(n - coarse, rest, ramp, width + step * m, skew, MODEL)
+            total += _gather(row, n, weight, (n < across) & (m < steps), LANES)
+        row += across * LANES
+    _store(target, total * length[:, None], group, slices, ray, size, ray < size, LANES)
+
+
+@triton.jit(do_not_specialize=["slices", "views", "bins", "rows", "columns"])
+def transpose(
+    source, target, offsets, traits, detector, slices, views, bins, rows, columns, lead,
+    TAPS: tl.constexpr, MODEL: tl.constexpr, SHARED: tl.constexpr, LANES: tl.constexpr,
+    THREADS: tl.constexpr,
+):  # fmt: skip
+    """(groups, views, bins, LANES) -> (slices, H, W)."""
+    size = rows.to(tl.int64) * columns
+    blocks = tl.cdiv(size, THREADS)
+    group = tl.program_id(0) // blocks
+    pixel = tl.program_id(0) % blocks * THREADS + tl.arange(0, THREADS)
+    dtype = target.dtype.element_ty
+    i, j = tl.minimum(pixel // columns, rows - 1).to(dtype), (pixel % columns).to(dtype)
+    source += group * views * bins * LANES
+
+    total = tl.zeros((THREADS, LANES), dtype)
+    for _ in range(views):
+        a = tl.load(detector) + tl.load(detector + 1) * i + tl.load(detector + 2) * j
+        b = tl.load(detector + 3) + tl.load(detector + 4) * i + tl.load(detector + 5) * j
+        first = _first_tap(a / b, lead, bins)
+        for tap in range(TAPS):
+            k = first + tap
+            offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = (
+                _load_ray(offsets, traits, tl.minimum(k, bins - 1), bins, SHARED)
+            )
+            m, n = tl.where(by_columns, j, i), tl.where(by_columns, i, j)
+            gap, rest = n - (offset + slope * m), offset_rest + slope_rest * m
+            weight = length * _footprint(gap, rest, ramp, width + step * m, skew, MODEL)
+            total += _gather(source, k, weight, k < bins, LANES)
+        source += bins * LANES
+        offsets += 2 * bins
+        traits += 8 * (1 if SHARED else bins)
+        detector += 6
+    _store(target, total, group, slices, pixel, size, pixel < size, LANES)
