@@ -9,6 +9,9 @@ MAX_SIZE = 32_768
 MAX_RAYS = 2**28
 MAX_WHOLE_BYTES = 2**31
 MAX_TEXT_BYTES = 2**27
+MAX_UNPACKED_BYTES = 2**36
+MAX_ENTRIES = 100_000
+MAX_LOADED_RAYS = 2**33
 
 
 def within(what: str, claimed: int, limit: int) -> None:

@@ -32,7 +32,7 @@ class ScanOptions:
     (`--pad`, `--no-pad`). All values are plain JSON once the object is built.
     """
 
-    angles: Any = _option(
+    angles: Any = _option(  # noqa: RUF009
         "the number of views, or a file that lists their angles",
         metavar="COUNT|FILE",
         type=count_or_file,
@@ -98,9 +98,9 @@ class ScanOptions:
             value = getattr(self, option.name)
             if value is not None or option.default is not None:
                 vars(self)[option.name] = _checked(option.name, value, option.metadata)
-        if self.angles is not None and not isinstance(self.angles, int):
-            if self.arc is not None or self.endpoint is not None:
-                raise InputError("--angles lists the angles, so leave out --arc and --endpoint")
+        listed = isinstance(self.angles, str | tuple)
+        if listed and (self.arc is not None or self.endpoint is not None):
+            raise InputError("--angles lists the angles, so leave out --arc and --endpoint")
         if self.data_kind == "minus-log" and (self.flat or self.dark or self.open_beam):
             raise InputError("minus-log data takes no --flat, --dark or --open-beam; drop one")
         if self.flat and self.open_beam:
