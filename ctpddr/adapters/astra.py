@@ -1,0 +1,169 @@
+"""The ASTRA Toolbox: its 2D projectors on the CPU, and its CUDA projectors through DLPack."""
+
+import math
+import re
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.adapters import base
+from ctpddr.adapters.layout import CentredDetector, axis_shift, fan_distances, vectors
+from ctpddr.adapters.probe import probe
+from ctpddr.errors import BackendError, InputError
+from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.operators.pair import Direction
+
+_INSTALL = 'run pip install "astra-toolbox>=2.5"'
+_PARALLEL_KINDS = {"strip": "strip", "line": "line", "joseph": "linear"}
+_FAN_KINDS = {"strip": "strip_fanflat", "line": "line_fanflat"}
+
+
+class AstraProjector(base.LibraryPair):
+    """ASTRA's projectors.
+
+    On the CPU, both models have exact transposes. On CUDA, ASTRA has only `joseph` with `pixel`
+    and neither transpose, so there is no adjoint and no gradient.
+
+    Args:
+        geometry: A ParallelBeam or a FanBeam.
+        model: On the CPU, `strip` (the default), `line`, or for a parallel beam `joseph`.
+        back_model: The model whose transpose is `backproject`. On the CPU, by default, `model`.
+        device: `cpu` or a CUDA device. It chooses ASTRA's code; inputs may be on any device.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        model: str | None = None,
+        back_model: str | None = None,
+        device: base.Device = "cpu",
+    ) -> None:
+        on_gpu = base.as_device(device).type == "cuda"
+        if on_gpu:
+            base.check_gpu_models("ASTRA on CUDA", model, back_model)
+            model, back_model = "joseph", "pixel"
+            kinds = dict.fromkeys((model, back_model), "cuda")
+            device = usable_astra_gpu("ASTRA on CUDA", device)
+        else:
+            model = "strip" if model is None else model
+            back_model = model if back_model is None else back_model
+            kinds = _FAN_KINDS if isinstance(geometry, FanBeam) else _PARALLEL_KINDS
+            for name in (model, back_model):
+                if name not in list(kinds):
+                    raise InputError(
+                        f"ASTRA on the CPU has no model {name!r} for a {type(geometry).__name__}; "
+                        f"choose from {', '.join(kinds)}, or use the native backend"
+                    )
+            device = torch.device("cpu")
+        super().__init__(geometry, device, on_gpu=on_gpu, matched=model == back_model)
+        self.model, self.back_model, self._kinds = model, back_model, kinds
+        self._planes, self._stacks = base.Recent(_Plane, geometry), base.Recent(_Stack, geometry)
+        probe(self, "reinstall astra-toolbox, or use the native backend")
+
+    @property
+    def description(self) -> str:
+        return f"ASTRA {'CUDA' if self._on_gpu else 'CPU'} {self.model}/{self.back_model}"
+
+    def with_geometry(self, geometry: Geometry) -> "AstraProjector":
+        return AstraProjector(geometry, self.model, self.back_model, self._device_argument)
+
+    def _run(self, slices: Tensor, direction: Direction) -> Tensor:
+        if self._on_gpu and not isinstance(self.geometry, FanBeam):
+            projector = self._stacks.get(len(slices), slices.device.index)
+        else:
+            kind = self._kinds[self.model if direction in ("R", "R*") else self.back_model]
+            projector = self._planes.get(kind, slices.device.index)
+        return projector.run(slices, direction in ("R", "V")).mul_(self.geometry.pixel_size)
+
+
+def usable_astra_gpu(library: str, device: base.Device) -> torch.device:
+    """Check before any 3D call, which can end the process where there is no driver."""
+    astra = base.require("astra", _INSTALL)
+    device = base.usable_gpu(library, device)
+    if not astra.use_cuda():
+        raise BackendError(f"{library} needs a build of ASTRA that can use this GPU; {_INSTALL}")
+    return device
+
+
+def _astra() -> Any:
+    astra = base.require("astra", _INSTALL)
+    if [int(part) for part in re.findall(r"\d+", astra.__version__)[:2]] < [2, 5]:
+        raise BackendError(f"ASTRA {astra.__version__} is too old; {_INSTALL}")
+    return astra
+
+
+class _Handle:
+    """An ASTRA projector in unit pixels, deleted with this object."""
+
+    def __init__(
+        self, geometry: Geometry, kind: str, beam: Any, volume: Any, gpu: int | None
+    ) -> None:
+        astra, options = _astra(), None if gpu is None else {"GPUIndex": gpu}
+        self._geometry = geometry
+        self._api = astra.projector3d if kind == "cuda3d" else astra.projector
+        self._id = astra.create_projector(kind, beam, volume, options)
+        weakref.finalize(self, self._api.delete, self._id)
+
+    def _target(self, slices: Tensor, forward: bool) -> Tensor:
+        """Full of NaN, because ASTRA can fail without an error."""
+        shape = self._geometry.sinogram_shape if forward else self._geometry.size
+        return slices.new_full((len(slices), *shape), math.nan)
+
+    def _project(self, source: Tensor, target: Tensor, forward: bool) -> None:
+        if source.is_cuda:  # ASTRA's stream does not wait for torch's, which fills `target`.
+            torch.cuda.current_stream().synchronize()
+        (self._api.direct_FP if forward else self._api.direct_BP)(self._id, source, out=target)
+
+
+class _Plane(_Handle):
+    """A 2D projector, which takes one slice a call."""
+
+    def __init__(self, geometry: Geometry, kind: str, gpu: int | None) -> None:
+        astra = _astra()
+        self._detector = None
+        if kind == "strip_fanflat" and axis_shift(geometry):  # It takes no shifted detector.
+            self._detector = CentredDetector(geometry)
+            geometry = self._detector.geometry
+        detector = geometry.bin_width / geometry.pixel_size, geometry.bins, geometry.angles.copy()
+        if isinstance(geometry, FanBeam):
+            beam = astra.create_proj_geom("fanflat", *detector, *fan_distances(geometry))
+        else:
+            beam = astra.create_proj_geom("parallel", *detector)
+        if axis_shift(geometry):
+            beam = astra.geom_postalignment(beam, axis_shift(geometry))
+        super().__init__(geometry, kind, beam, astra.create_vol_geom(*geometry.size), gpu)
+        self._threaded = kind != "cuda"
+
+    def run(self, slices: Tensor, forward: bool) -> Tensor:
+        if self._detector and not forward:
+            slices = self._detector.spread(slices)
+        out = self._target(slices, forward)
+        jobs = [(source, target, forward) for source, target in zip(slices, out, strict=True)]
+        threads = min(len(jobs), torch.get_num_threads()) if self._threaded else 1
+        if threads > 1:  # ASTRA's CPU code uses one core and releases the GIL.
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(lambda job: self._project(*job), jobs))
+        else:
+            for job in jobs:
+                self._project(*job)
+        return self._detector.crop(out) if self._detector and forward else out
+
+
+class _Stack(_Handle):
+    """A 3D parallel beam whose detector rows are the slices of a batch."""
+
+    def __init__(self, geometry: Geometry, depth: int, gpu: int | None) -> None:
+        astra = _astra()
+        table = np.concatenate(vectors(geometry), axis=1)
+        beam = astra.create_proj_geom("parallel3d_vec", depth, geometry.bins, table)
+        volume = astra.create_vol_geom(*geometry.size, depth)
+        super().__init__(geometry, "cuda3d", beam, volume, gpu)
+
+    def run(self, slices: Tensor, forward: bool) -> Tensor:
+        out = self._target(slices, forward)
+        self._project(slices, out, forward)
+        return out

@@ -1,0 +1,149 @@
+"""What the adapters share: imports, devices, locking, and objects that cannot be pickled."""
+
+import functools
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ctpddr.errors import BackendError, InputError
+from ctpddr.geometry import Geometry
+from ctpddr.operators.pair import Direction, ProjectorPair
+
+Device = str | torch.device
+
+MOST_SLICES = 1024
+"""Slices in one call to a library, which keeps them within CUDA's limits on textures."""
+
+_lock = threading.RLock()
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # The thread that holds the lock does not exist in the child.
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+@contextmanager
+def exclusive(device: torch.device) -> Iterator[None]:
+    """Run foreign code alone, since it may keep global state and use streams of its own."""
+    with _lock:
+        if device.type != "cuda":
+            yield
+            return
+        with torch.cuda.device(device):
+            torch.cuda.synchronize()
+            yield
+            torch.cuda.synchronize()
+
+
+def one_line(error: Exception) -> str:
+    """An exception of other code, short enough to quote in a message."""
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200]
+
+
+def require(module: str, install: str) -> Any:
+    """Import `module`, or say how to `install` it."""
+    try:
+        with warnings.catch_warnings():  # torch-radon resets the warning filters on import.
+            return import_module(module)
+    except Exception as error:
+        raise BackendError(f"{module} cannot be imported ({one_line(error)}); {install}") from error
+
+
+def as_device(device: Device) -> torch.device:
+    """Parse a device's name."""
+    try:
+        return torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device={device!r} is unknown; give cpu, cuda or cuda:N") from None
+
+
+def usable_gpu(library: str, device: Device) -> torch.device:
+    """Return `device` if it is a CUDA device that exists."""
+    device = as_device(device)
+    if device.type != "cuda":
+        raise InputError(f"{library} runs on CUDA only, not on {device}; give device='cuda'")
+    if not torch.cuda.is_available() or (device.index or 0) >= torch.cuda.device_count():
+        raise BackendError(
+            f"{library} needs the device {device}, which torch cannot find; install an NVIDIA "
+            "driver and a CUDA build of torch, or use the native backend on the CPU"
+        )
+    return device
+
+
+def check_gpu_models(library: str, model: str | None, back_model: str | None) -> None:
+    """The CUDA code of all three libraries projects by rays and back-projects by pixels."""
+    if model not in (None, "joseph") or back_model not in (None, "pixel"):
+        raise InputError(
+            f"{library} has only the model joseph with the back model pixel; "
+            "leave both unset, or use the native backend, which has every model"
+        )
+
+
+class Borrowed:
+    """A user's library object. A deep copy shares it, and a pickle holds None in its place."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _nothing, ()
+
+
+def _nothing() -> None:
+    return None
+
+
+class Recent:
+    """The last few results of `build(geometry, *key)`. Copies and pickles start empty."""
+
+    def __init__(self, build: Callable[..., Any], geometry: Geometry) -> None:
+        self._arguments = build, geometry
+        self.get = functools.lru_cache(maxsize=4)(functools.partial(build, geometry))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recent, self._arguments
+
+
+class LibraryPair(ProjectorPair):
+    """A pair that a library computes in float32, on one kind of device.
+
+    Slices on another kind of device are moved to `device` and back.
+    """
+
+    def __init__(
+        self, geometry: Geometry, device: torch.device, *, on_gpu: bool, matched: bool = False
+    ) -> None:
+        directions: tuple[Direction, ...] = ("R", "V*") if on_gpu else ("R", "R*", "V", "V*")
+        super().__init__(geometry, matched=matched, directions=directions)
+        self._device, self._on_gpu = device, on_gpu
+
+    def compute(self, slices: Tensor, direction: Direction) -> Tensor:
+        device = slices.device if slices.device.type == self._device.type else self._device
+        single = slices.to(device, torch.float32)
+        with exclusive(single.device) if self._on_gpu else nullcontext():
+            parts = [self._run(part, direction) for part in single.split(MOST_SLICES)]
+        result = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return result.to(slices).contiguous()
+
+    def _run(self, slices: Tensor, direction: Direction) -> Tensor:
+        """Like `compute`, in float32 on the library's device. The result may have any strides."""
+        raise NotImplementedError
+
+    @property
+    def _device_argument(self) -> torch.device:
+        """What to give the constructor for another pair of this kind."""
+        return torch.device("cuda" if self._on_gpu else "cpu", self._device.index)

@@ -1,0 +1,124 @@
+"""torch-radon: version 1, its v2 branch, and the carterbox fork."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ctpddr.adapters import base
+from ctpddr.adapters.layout import CentredDetector, fan_distances
+from ctpddr.adapters.probe import probe
+from ctpddr.errors import InputError
+from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.operators.pair import Direction
+
+_INSTALL = "run conda install -c conda-forge carterbox-torch-radon"
+_MOST_VIEWS = 4096
+
+
+class TorchRadonProjector(base.LibraryPair):
+    """A torch-radon projector: close to `joseph` with `pixel`, with no adjoint and no gradient.
+
+    torch-radon has no off-centre axis. One is cut from a wider detector, by linear interpolation
+    unless the centre is a multiple of half a bin.
+
+    Args:
+        geometry: A ParallelBeam or a FanBeam.
+        radon: Your own torch-radon object for that scan, with its lengths in pixels; by default
+            one is built. A pickle builds its own object from `geometry`.
+        device: The CUDA device for inputs that are not on one.
+    """
+
+    def __init__(self, geometry: Geometry, radon: Any = None, device: base.Device = "cuda") -> None:
+        base.require("torch_radon", _INSTALL)
+        super().__init__(geometry, base.usable_gpu("torch-radon", device), on_gpu=True)
+        if geometry.views > _MOST_VIEWS:
+            raise InputError(
+                f"torch-radon takes at most {_MOST_VIEWS} views, not {geometry.views}; "
+                "use fewer, or the native backend"
+            )
+        self._own = base.Recent(_Fitted, geometry)
+        self._borrowed = None if radon is None else base.Borrowed(radon)
+        if radon is None:
+            probe(self, f"{_INSTALL}, or use the native backend")
+            return
+        if any(side != 1 for side in getattr(getattr(radon, "volume", None), "voxel_size", ())):
+            raise InputError(
+                "torch-radon shifts its back projection unless voxel_size is (1, 1); "
+                "give its lengths in pixels, or leave the object out"
+            )
+        probe(self, "describe the same scan in the geometry, or leave the object out", given=True)
+
+    @property
+    def description(self) -> str:
+        return "torch-radon joseph/pixel"
+
+    def with_geometry(self, geometry: Geometry) -> "TorchRadonProjector | None":
+        if self._borrowed:
+            return None
+        return TorchRadonProjector(geometry, None, self._device_argument)
+
+    def _run(self, slices: Tensor, direction: Direction) -> Tensor:
+        radon = self._borrowed.value if self._borrowed else self._own.get()
+        if hasattr(radon, "volume"):  # It keeps the size of the last image that it projected.
+            radon.volume.set_size(*self.geometry.size)
+        # Its kernels run on the default stream, so the operations around them must do so too.
+        stream = torch.cuda.default_stream(slices.device) if slices.is_cuda else None
+        with torch.cuda.stream(stream):
+            run = radon.forward if direction == "R" else radon.backward
+            result = run(slices) * self.geometry.pixel_size
+        needed = self.geometry.sinogram_shape if direction == "R" else self.geometry.size
+        if result.shape[1:] != needed:
+            raise InputError(
+                f"the torch-radon object gives shape {tuple(result.shape[1:])}, but the geometry "
+                f"needs {needed}; change one to match"
+            )
+        if stream is not None:
+            result.record_stream(torch.cuda.current_stream())
+        return result
+
+
+class _Fitted:
+    """A torch-radon object in unit pixels, with the padding that fits it to `geometry`."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        library = base.require("torch_radon", _INSTALL)
+        self._detector = CentredDetector(geometry)
+        # Its fast sine is accurate only within [-pi, pi].
+        turns = (geometry.angles + math.pi) % math.tau - math.pi
+        angles = torch.tensor(turns, dtype=torch.float32)
+        bins, spacing = self._detector.geometry.bins, geometry.bin_width / geometry.pixel_size
+        fan = fan_distances(geometry) if isinstance(geometry, FanBeam) else None
+        rows, columns = geometry.size
+
+        if hasattr(library, "ParallelBeam"):
+            self._margins = (0, 0, 0, 0)
+            volume = library.Volume2D()
+            volume.set_size(rows, columns)
+            if fan:
+                self._radon = library.FanBeam(bins, angles, *fan, spacing, volume)
+            else:
+                self._radon = library.ParallelBeam(bins, angles, spacing, volume)
+            return
+
+        if rows % 2 or columns % 2:
+            raise InputError(
+                f"torch-radon 1 needs an image with even sides, not {rows} x {columns}; "
+                f"change the size, or {_INSTALL}"
+            )
+        side = 16 * math.ceil(max(rows, columns) / 16)  # It takes no other images.
+        left, top = (side - columns) // 2, (side - rows) // 2
+        self._margins = (left, left, top, top)
+        if fan:
+            self._radon = library.RadonFanbeam(side, angles, *fan, bins, spacing)
+        else:
+            self._radon = library.Radon(side, angles, bins, spacing)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._detector.crop(self._radon.forward(pad(images, self._margins)))
+
+    def backward(self, sinograms: Tensor) -> Tensor:
+        images = self._radon.backward(self._detector.spread(sinograms))
+        return pad(images, [-margin for margin in self._margins])
