@@ -1,0 +1,101 @@
+"""File operations that survive a kill, a full disk and a second run."""
+
+import errno
+import hashlib
+import os
+import sys
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+SCRATCH = ".tmp"
+
+
+def scratch_path(folder: Path) -> Path:
+    """A name in `folder` that no other process or host will choose."""
+    return folder / f"{uuid.uuid4().hex}{SCRATCH}"
+
+
+@contextmanager
+def creating(path: Path) -> Iterator[BinaryIO]:
+    """Open a new file, which afterwards is either whole and on the disk, or gone."""
+    try:
+        with open(path, "x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
+        with suppress(OSError):
+            path.unlink()
+        raise
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[BinaryIO]:
+    """Open a file that takes the name `path` only once it is whole."""
+    scratch = scratch_path(path.parent)
+    with creating(scratch) as file:
+        yield file
+    os.replace(scratch, path)
+
+
+def digest(path: Path) -> str:
+    """The SHA-256 of a file's content."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
+    """What tells these files from all others, under whatever name or link they appear."""
+    found = set()
+    for path in paths:
+        with suppress(OSError):
+            status = path.stat()
+            found.add((status.st_dev, status.st_ino))
+    return found
+
+
+def relative(path: Path | str, folder: Path) -> str:
+    """`path` as seen from `folder`, with forward slashes."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # another drive
+        return Path(path).as_posix()
+
+
+def try_lock(path: Path) -> BinaryIO | None:
+    """Lock `path`, or return None if another run holds it.
+
+    Closing the returned file frees the lock, as does the death of the process. The holder may
+    delete the file and its folder.
+    """
+    try:
+        path.parent.mkdir(exist_ok=True)
+        file = open(path, "ab")  # noqa: SIM115
+    except (FileNotFoundError, FileExistsError):
+        if path.parent.parent.is_dir() and not path.parent.is_file():
+            return None  # the last holder is clearing up
+        raise
+    with suppress(FileNotFoundError):
+        if _acquire(file) and os.path.samestat(os.fstat(file.fileno()), path.stat()):
+            return file
+    file.close()
+    return None
+
+
+def _acquire(file: BinaryIO) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Any other error means a file system without locks, which must not stop the run.
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True

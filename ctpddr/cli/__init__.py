@@ -1,0 +1,27 @@
+"""The command line. Nothing heavy is imported until the arguments have been accepted."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the program. Returns 0 if done, 1 if an input failed, 2 on wrong usage, 130 on Ctrl-C."""
+    try:
+        from ctpddr.cli.request import parse
+
+        try:
+            request = parse(argv)
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        from ctpddr.cli.commands import run
+
+        return run(request)
+    except KeyboardInterrupt:
+        print("ctpddr: interrupted; run the same command again to resume", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as in `ctpddr ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

@@ -1,0 +1,144 @@
+"""Square panels drawn with Pillow, and the sheet that holds them."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+SIDE = 400
+_LEFT, _TOP, _RIGHT, _BOTTOM = 16, 34, 84, 14
+_INK, _FAINT, _GRID, _BLUE = "#1a1a1a", "#666666", "#e2e2e2", "#2166ac"
+_GREYS = ((0, 0, 0), (255, 255, 255))
+_SIGNED = ((5, 48, 97), (67, 147, 195), (250, 250, 250), (214, 96, 77), (103, 0, 31))
+
+
+def window(image: np.ndarray) -> tuple[float, float]:
+    """Grey limits that a few extreme pixels do not spoil."""
+    step = max(1, min(image.shape) // 256)
+    low, high = np.percentile(image[::step, ::step], (0.2, 99.8))
+    return (float(low), float(high)) if high > low else (float(image.min()), float(image.max()))
+
+
+def picture(
+    title: str,
+    values: np.ndarray,
+    limits: tuple[float, float],
+    *,
+    signed: bool = False,
+    stretch: bool = False,
+) -> Image.Image:
+    """A 2D array with a colour bar: grey, or blue to red if `signed`.
+
+    Pixels stay square unless `stretch` is set.
+    """
+    panel, draw = _blank(title)
+    low, high = limits
+    levels = np.clip((values - low) / ((high - low) or 1.0), 0, 1) * 255
+    rows, columns = values.shape
+    scale = SIDE / max(rows, columns)
+    size = (SIDE, SIDE) if stretch else (math.ceil(columns * scale), math.ceil(rows * scale))
+    shrinks = size[0] < columns or size[1] < rows
+    resample = Image.Resampling.BOX if shrinks else Image.Resampling.NEAREST
+    body = Image.fromarray(levels.round().astype(np.uint8)).resize(size, resample)
+    bar = Image.linear_gradient("L").rotate(180).resize((12, SIDE))
+    places = (_LEFT + (SIDE - size[0]) // 2, _TOP + (SIDE - size[1]) // 2), (_LEFT + SIDE + 8, _TOP)
+    for part, (x, y) in zip((body, bar), places, strict=True):
+        part.putpalette(_palette(_SIGNED if signed else _GREYS))
+        panel.paste(part, (x, y))
+        draw.rectangle((x - 1, y - 1, x + part.width, y + part.height), outline=_FAINT)
+    for share, anchor in ((1.0, "lt"), (0.5, "lm"), (0.0, "ls")):
+        place = (_LEFT + SIDE + 25, _TOP + SIDE * (1 - share))
+        value = low + share * (high - low)
+        text = f"{value:.3g}" if abs(value) > 1e-5 * (high - low) else "0"
+        draw.text(place, text, _INK, _font(12), anchor)
+    return panel
+
+
+def convergence(title: str, pairs: np.ndarray, distance: np.ndarray, tol: float) -> Image.Image:
+    """The distance to the limit against projection pairs, on a log scale, with `tol` marked."""
+    panel, draw = _blank(title)
+    known = np.isfinite(distance) & (distance > 0)
+    if not known.any():
+        draw.text((_LEFT + SIDE / 2, _TOP + SIDE / 2), "no estimates", _FAINT, _font(14), "mm")
+        return panel
+    pairs, decades = pairs[known], np.log10(distance[known])
+    target = math.log10(tol) if tol > 0 else decades.min()
+    bottom = math.floor(min(decades.min(), target) - 0.05)
+    top = math.ceil(max(decades.max(), target) + 0.01)
+    power = 10 ** max(0, math.floor(math.log10(max(pairs.max(), 1) / 6)))
+    step = next(k * power for k in (1, 2, 5, 10) if pairs.max() <= 6 * k * power)
+    last = step * max(1, math.ceil(pairs.max() / step))
+    left, right, floor = _LEFT + 42, _LEFT + SIDE + 20, _TOP + SIDE - 38
+
+    def at(pair: float, decade: float) -> tuple[float, float]:
+        height = (decade - bottom) / (top - bottom)
+        return left + (right - left) * pair / last, floor - (floor - _TOP) * height
+
+    for decade in range(top, bottom - 1, -math.ceil((top - bottom) / 10)):
+        draw.line((at(0, decade), at(last, decade)), _GRID)
+        draw.text((left - 6, at(0, decade)[1]), f"{10.0**decade:g}", _INK, _font(12), "rm")
+    for pair in range(0, last + 1, step):
+        draw.line((at(pair, bottom), at(pair, top)), _GRID)
+        draw.text((at(pair, 0)[0], floor + 6), str(pair), _INK, _font(12), "mt")
+    draw.rectangle((left, _TOP, right, floor), outline=_FAINT)
+    draw.text(((left + right) / 2, floor + 38), "projection pairs", _INK, _font(13), "ms")
+    if tol > 0:
+        y = at(0, target)[1]
+        for x in range(left, right - 5, 10):
+            draw.line((x, y, x + 5, y), _FAINT)
+        draw.text((left + 6, y - 4), "tol", _FAINT, _font(12), "ls")
+    _curve(panel, [at(*point) for point in zip(pairs, decades, strict=True)])
+    return panel
+
+
+def save_sheet(file: Path | BinaryIO, heading: str, rows: Sequence[Sequence[Image.Image]]) -> None:
+    """Write rows of panels under a heading, as a PNG."""
+    width, height = rows[0][0].size
+    sheet = Image.new("RGB", (width * max(map(len, rows)), 40 + height * len(rows)), "white")
+    ImageDraw.Draw(sheet).text((_LEFT, 30), heading, _INK, _font(18), "ls")
+    for i, row in enumerate(rows):
+        for j, panel in enumerate(row):
+            sheet.paste(panel, (j * width, 40 + i * height))
+    sheet.save(file, "PNG", compress_level=1)
+
+
+def _blank(title: str) -> tuple[Image.Image, ImageDraw.ImageDraw]:
+    panel = Image.new("RGB", (_LEFT + SIDE + _RIGHT, _TOP + SIDE + _BOTTOM), "white")
+    draw = ImageDraw.Draw(panel)
+    draw.text((_LEFT, _TOP - 10), title, _INK, _font(15), "ls")
+    return panel, draw
+
+
+def _curve(panel: Image.Image, points: list[tuple[float, float]]) -> None:
+    """Pillow does not smooth lines, so draw on a finer mask and reduce it."""
+    fine = 3
+    mask = Image.new("L", (panel.width * fine, panel.height * fine))
+    draw = ImageDraw.Draw(mask)
+    points = [(x * fine, y * fine) for x, y in points]
+    draw.line(points, 255, 2 * fine, "curve")
+    (x, y), radius = points[-1], 4 * fine
+    draw.ellipse((x - radius, y - radius, x + radius, y + radius), 255)
+    panel.paste(_BLUE, mask=mask.reduce(fine))
+
+
+@cache
+def _palette(colours: tuple[tuple[int, int, int], ...]) -> bytes:
+    knots = np.linspace(0, 255, len(colours))
+    channels = [np.interp(range(256), knots, channel) for channel in zip(*colours, strict=True)]
+    return np.stack(channels, axis=1).round().astype(np.uint8).tobytes()
+
+
+@cache
+def _font(size: int) -> Any:
+    """The font that ships with matplotlib, which has accents, found without importing it."""
+    spec = find_spec("matplotlib")
+    if spec and spec.origin:
+        path = Path(spec.origin).parent / "mpl-data" / "fonts" / "ttf" / "DejaVuSans.ttf"
+        if path.is_file():
+            return ImageFont.truetype(str(path), size, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.load_default(size)

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from ctpddr.plots import panels
+
+
+def test_a_picture_has_row_0_on_top_and_square_pixels():
+    values = np.zeros((2, 4))
+    values[0, 0] = 1
+    pixels = np.asarray(panels.picture("", values, (0, 1)).convert("L"))[34:434, 16:416]
+    assert (pixels[100:200, :100] == 255).all()
+    assert (pixels[200:300] == 0).all()
+    assert (pixels[100:200, 100:] == 0).all()
+
+
+def test_the_window_ignores_a_hot_pixel():
+    image = np.linspace(0, 1, 10_000).reshape(100, 100)
+    image[3, 3] = 1e6
+    assert panels.window(image) == pytest.approx((0, 1), abs=0.01)
+
+
+@pytest.mark.parametrize("distance", [[np.inf, 0.1, 0.01], [0.0, 0.0, 1e-30], [np.inf, 0, np.nan]])
+@pytest.mark.parametrize("tol", [1e-3, 0])
+def test_a_curve_is_drawn_wherever_there_is_an_estimate(distance, tol):
+    panel = panels.convergence("", np.array([1, 20, 7000]), np.array(distance), tol)
+    red, _, blue = np.asarray(panel, dtype=int).transpose(2, 0, 1)
+    assert (blue > red + 100).any() == (distance[-1] > 0)
