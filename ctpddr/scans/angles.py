@@ -82,7 +82,7 @@ def _unit(values: np.ndarray, stated: str, notes: list[str]) -> str:
 def _likely_range(values: np.ndarray, views: int) -> str:
     """The entries left without the repeats at both ends, which belong to flats and darks."""
     steps = np.abs(np.diff(values))
-    moving = np.flatnonzero(steps > 0.1 * np.mean(steps)) if len(steps) else []
+    moving = np.flatnonzero(steps > 0.1 * steps.sum() / max(1, len(steps)))
     if len(moving) and moving[-1] + 2 - moving[0] == views:
         return f"{moving[0]}:{moving[-1] + 2} (the entries between the repeats)"
     return "A:B"

@@ -106,4 +106,5 @@ def _repeats(joined: np.ndarray) -> bool:
     steps = _steps(joined)
     step = min(steps[1], steps[3])
     around = _misfit(joined[:, 1], joined[:, 4])
-    return bool(steps[2] < 0.4 * step and around > 4 * steps[2] and step > 1e-7)
+    share = 0.4 if joined.shape[-1] >= 64 else 0.2  # noise in few bins can dip by chance
+    return bool(steps[2] < share * step and around > 4 * steps[2] and step > 1e-7)

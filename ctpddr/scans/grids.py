@@ -13,6 +13,7 @@ from ctpddr.scans.limits import MAX_SIZE
 
 Images = TypeVar("Images", bound=Any)
 
+_CLOSE = 0.1  # bins; a smaller shift of the axis cannot be seen
 _WIDER = 1.5  # the padded grid over the field of view, for an object that overflows it
 
 
@@ -71,10 +72,10 @@ def choose_center(
         focal_length = geometry.source_to_detector / geometry.bin_width
     center, error = find_center(sinograms, geometry.angles, focal_length)
     middle = (geometry.bins - 1) / 2
-    if not error < max(1.0, geometry.bins / 40):
+    if not error < max(1.0, geometry.bins / 64):
         center, finding = middle, "the data cannot tell where it is, so check the image"
-    elif abs(center - middle) < max(0.1, (1 if measured else 4) * error):
-        center, finding = middle, f"the data agrees ({center:.2f} +/- {max(error, 0.01):.2f})"
+    elif abs(center - middle) < max(_CLOSE, (1 if measured else 4) * error):
+        center, finding = middle, f"the data gives {center:.1f} +/- {max(error, _CLOSE):.1f}"
     else:
         doubt = f", uncertain by {error:.1f} bins" if error > 0.5 else ""
         notes.append(f"Found the rotation centre at bin {center:.2f}{doubt} (--center overrides).")

@@ -101,8 +101,9 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    while sys.stdin.buffer.peek(1):
-        function, arguments, folder, seconds, memory = pickle.load(sys.stdin.buffer)
+    requests = os.fdopen(0, "rb")
+    while requests.peek(1):
+        function, arguments, folder, seconds, memory = pickle.load(requests)
         try:
             with _capped(seconds, memory), parsing():
                 os.chdir(folder)

@@ -27,6 +27,8 @@ def decide_kind(values: np.ndarray) -> tuple[str, str]:
             return "minus-log", "some are negative"
         if edges.mean() < 0.95 * middle and high < 20 * bins:
             return "minus-log", "they are fractions that rise towards the detector's middle"
+        if 2 < high < min(2 * bins, 1000):
+            return "minus-log", "they are fractions, above transmission and below usual counts"
     raise InputError(
         "it is unclear what the values are; say --data-kind minus-log for line integrals, "
         "--data-kind transmission, or --data-kind counts (with --flat or --open-beam)"

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -169,7 +170,7 @@ def _axes(name: str, value: Any) -> str:
     return ",".join(names)
 
 
-_CHECKS = {
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "angles": _angles,
     "angle_range": _range,
     "open_beam": _range,

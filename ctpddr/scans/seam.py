@@ -50,17 +50,19 @@ def seam_center(sinograms: np.ndarray, angles: np.ndarray, contained: bool) -> t
     # The cut at the detector's edges would pull towards its middle. Slopes have almost no step
     # there, and a window that is symmetric about the axis keeps them consistent.
     slopes = np.gradient(sinograms, axis=-1)
-    center, error = (bins - 1) / 2, np.inf
+    center = (bins - 1) / 2
     for _ in range(12):
         reach = min(center, bins - 1 - center) + 0.5
         taper = np.clip((1 - np.abs(np.arange(bins) - center) / reach) / 0.4, 0, 1)
         spectra = transform(slopes * np.sin(taper * np.pi / 2) ** 2)
         spectra /= 1j * np.sin(frequencies)[:, None, None]
         form = _form(spectra, frequencies * radius, angles, noise, leak=4)
-        previous, (center, error) = center, _best(spectra, form, frequencies, bins)
-        if abs(center - previous) < 0.02:
+        found, error = _best(spectra, form, frequencies, bins)
+        moved = found - center
+        if abs(moved) < 0.02:
             break
-    return center, error
+        center += 0.7 * moved
+    return found, (error if abs(moved) < max(0.1, error / 4) else np.inf)
 
 
 def _form(

@@ -28,6 +28,7 @@ def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) ->
     if sum(map(_is_image, arrays.values())) > 1 and not options.dataset:
         raw.notes.append(f"Read the array {name} (--dataset picks another).")
     others = {key: array for key, array in arrays.items() if key != name}
+    key: str | None
     for role, pattern in (("flat", FLAT), ("dark", DARK)):
         given = getattr(options, role)
         if given and not Path(given).exists():

@@ -1,0 +1,97 @@
+"""Small scans with known answers, and writers for every format."""
+
+import h5py
+import numpy as np
+import scipy.io
+import tifffile
+
+from ctpddr import ParallelBeam, phantoms
+
+VIEWS, BINS = 30, 48
+DEGREES = np.arange(VIEWS) * 6.0
+BEAM, DARK = 40_000, 100
+
+
+def sinogram(seed=1, angles=VIEWS, bins=BINS, size=None, center=None):
+    """Line integrals with a peak of 2."""
+    geometry = ParallelBeam(size or bins * 7 // 8, angles, bins, center=center)
+    values = phantoms.random_ellipses(seed).sinogram(geometry)
+    return (2 * values / values.max()).astype(np.float32)
+
+
+def stack(slices=5):
+    return np.stack([sinogram(seed) for seed in range(1, slices + 1)])
+
+
+def projections(slices=5):
+    """Counts (views, slices, bins), one flat and one dark."""
+    gain = np.random.default_rng(0).uniform(0.8, 1, (1, slices, BINS)) * BEAM
+    counts = gain * np.exp(-stack(slices).transpose(1, 0, 2))
+    return tuple(np.round(part + DARK).astype("u2") for part in (counts, gain, 0 * gain))
+
+
+def write_exchange(path, slices=5, **storage):
+    with h5py.File(path, "w") as file:
+        for name, part in zip(("", "_white", "_dark"), projections(slices), strict=True):
+            file.create_dataset(f"exchange/data{name}", data=part, **storage)
+        file["exchange/theta"] = DEGREES
+        file["exchange/theta"].attrs["units"] = "degrees"
+    return path
+
+
+def write_nexus(path, linked=None):
+    counts, flat, dark = projections()
+    frames = np.concatenate([dark, flat, counts[:9], 0 * flat, counts[9:], flat])
+    with h5py.File(path, "w") as file:
+        detector = file.create_group("entry/instrument/detector")
+        if linked:
+            with h5py.File(path.parent / linked, "w") as part:
+                part["frames"] = frames
+            detector["data"] = h5py.ExternalLink(linked, "frames")
+        else:
+            detector.create_dataset("data", data=frames, compression="gzip")
+        detector["image_key"] = [2, 1, *[0] * 9, 3, *[0] * (VIEWS - 9), 1]
+        file["entry/data/data"] = h5py.SoftLink("/entry/instrument/detector/data")
+        file["entry/sample/rotation_angle"] = [0, 0, *DEGREES[:9], 0, *DEGREES[9:], 0]
+    return path
+
+
+def write_series(folder, inner=".", name="img_{}.tif", fields=True):
+    counts, flat, dark = projections()
+    (folder / inner).mkdir(parents=True, exist_ok=True)
+    for number, image in enumerate(counts):
+        tifffile.imwrite(folder / inner / name.format(number), image)
+    if fields:
+        tifffile.imwrite(folder / "flat_001.tif", flat[0])
+        tifffile.imwrite(folder / "Dark.TIFF", dark[0])
+    return folder
+
+
+def write_mat73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in arrays.items():
+            file[name] = np.atleast_2d(values).T
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def saved(folder, values, name="scan.npy"):
+    with (folder / name).open("wb") as file:
+        np.save(file, values)
+    return folder / name
+
+
+# Each writes line integrals under the given name.
+WRITERS = {
+    "plain.npy": np.save,
+    "fortran.npy": lambda path, x: np.save(path, np.asfortranarray(x).astype(">f8")),
+    "stored.npz": lambda path, x: np.savez(path, sinogram=x, angles=DEGREES),
+    "packed.npz": lambda path, x: np.savez_compressed(path, x, theta=np.radians(DEGREES)),
+    "plain.tif": lambda path, x: tifffile.imwrite(path, x, photometric="minisblack"),
+    "big.tiff": lambda path, x: tifffile.imwrite(path, x, byteorder=">", bigtiff=True),
+    "zlib.tif": lambda path, x: tifffile.imwrite(path, x, compression="zlib"),
+    "imagej.tif": lambda path, x: tifffile.imwrite(path, x, imagej=True, truncate=True),
+    "v5.mat": lambda path, x: scipy.io.savemat(path, {"s": {"sino": x, "angles": DEGREES}}),
+    "v7.mat": lambda path, x: scipy.io.savemat(path, {"x": x}, do_compression=True),
+    "v73.mat": lambda path, x: write_mat73(path, {"sinogram": x, "theta": DEGREES}),
+}
