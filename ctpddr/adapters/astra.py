@@ -20,6 +20,8 @@ from ctpddr.operators.pair import Direction
 _INSTALL = 'run pip install "astra-toolbox>=2.5"'
 _PARALLEL_KINDS = {"strip": "strip", "line": "line", "joseph": "linear"}
 _FAN_KINDS = {"strip": "strip_fanflat", "line": "line_fanflat"}
+_WIDEST_STRIP_FAN = 25
+"""Degrees from the central ray. `strip_fanflat` is 2.5% off there, 6% at 30 and 30% at 39."""
 
 
 class AstraProjector(base.LibraryPair):
@@ -96,6 +98,19 @@ def _astra() -> Any:
     return astra
 
 
+def _check_fan_angle(geometry: FanBeam) -> None:
+    edge = (geometry.bins / 2 + abs(axis_shift(geometry))) * geometry.bin_width
+    corner = math.hypot(*geometry.size) * geometry.pixel_size / 2
+    angle = min(
+        math.atan(edge / geometry.source_to_detector), math.asin(corner / geometry.source_to_axis)
+    )
+    if math.degrees(angle) > _WIDEST_STRIP_FAN:
+        raise InputError(
+            f"ASTRA's strip model is wrong beyond {_WIDEST_STRIP_FAN} degrees off the central ray, "
+            f"and this fan reaches {math.degrees(angle):.1f}; choose line, or the native backend"
+        )
+
+
 class _Handle:
     """An ASTRA projector in unit pixels, deleted with this object."""
 
@@ -125,6 +140,8 @@ class _Plane(_Handle):
     def __init__(self, geometry: Geometry, kind: str, gpu: int | None) -> None:
         astra = _astra()
         self._detector = None
+        if kind == "strip_fanflat" and isinstance(geometry, FanBeam):
+            _check_fan_angle(geometry)
         if kind == "strip_fanflat" and axis_shift(geometry):  # It takes no shifted detector.
             self._detector = CentredDetector(geometry)
             geometry = self._detector.geometry

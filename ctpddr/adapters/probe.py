@@ -53,7 +53,8 @@ def is_transpose(pair: ProjectorPair) -> bool:
     z = random.standard_normal((3, *pair.geometry.sinogram_shape))
     forward = _apply(pair, x, "R")
     gaps = (forward * z).sum((1, 2)) - (x * _apply(pair, z, "R*")).sum((1, 2))
-    return bool(np.linalg.norm(gaps) <= _TRANSPOSE * np.linalg.norm(forward))
+    size = max(float(np.linalg.norm(forward)), pair.geometry.pixel_size)  # Every ray may miss.
+    return bool(np.linalg.norm(gaps) <= _TRANSPOSE * size)
 
 
 def _fault(pair: ProjectorPair) -> str | None:
@@ -61,7 +62,8 @@ def _fault(pair: ProjectorPair) -> str | None:
     pitch = geometry.bin_width / geometry.magnification / geometry.pixel_size
     seen = 2 * pitch * min(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
     field, unit = max(0, min(*geometry.size, seen)), max(pitch, 1)
-    images, sinograms = _blobs(geometry, field, max(0.07 * field, unit))
+    sigma = max(0.07 * field, unit)
+    images, sinograms = _blobs(geometry, field, sigma)
     forward, back = _apply(pair, images, "R"), _apply(pair, sinograms, "V*")
     for name, result in (("forward", forward), ("back", back)):
         if not np.isfinite(result).all() or (field >= 2 * unit and not result.any()):
@@ -76,7 +78,8 @@ def _fault(pair: ProjectorPair) -> str | None:
             "so the orientation, the angles, the centre or the bin width differ"
         )
     scale = forward.sum() / sinograms.sum()
-    if abs(scale - 1) > _SCALE:
+    slack = _SCALE * (1 + (unit / sigma) ** 2)  # A small blob is sampled coarsely.
+    if abs(scale - 1) > slack:
         return f"the forward projection has {scale:.3g} times the scale of a line integral"
 
     turned = [images[:, ::-1], images[:, :, ::-1], images[:, ::-1, ::-1]]
@@ -86,10 +89,9 @@ def _fault(pair: ProjectorPair) -> str | None:
     if scale >= 0 and max(others) > (1 + _SCALE) * scale:
         return "the back projection has the wrong orientation: it is mirrored or turned"
     # Libraries weight a fan's back projection by different powers of the distance to the source.
-    slack = 0.0
     if isinstance(geometry, FanBeam):
-        slack = 0.3 * field * geometry.pixel_size / geometry.source_to_axis
-    if abs(scale - 1) > _SCALE + slack:
+        slack += 0.3 * field * geometry.pixel_size / geometry.source_to_axis
+    if abs(scale - 1) > slack:
         return f"the back projection has {scale:.3g} times the scale of the transpose"
     return None
 

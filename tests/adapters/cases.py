@@ -1,0 +1,52 @@
+"""Scans that are off centre, rectangular and not in unit pixels, and a comparison of two pairs."""
+
+import numpy as np
+import pytest
+import torch
+
+from ctpddr import FanBeam, ParallelBeam, Projector
+from tests.adapters import stand_ins
+from tests.kernels.gpu_cases import distance, noise
+
+ANGLES = np.linspace(0.1, 6, 7)
+PARALLEL = ParallelBeam((14, 18), ANGLES, 27, 0.4, 0.5, center=14.3)
+FAN = FanBeam((18, 14), ANGLES, 27, 0.7, 0.5, 11.5, source_to_axis=40, source_to_detector=70)
+
+
+class GpuPair(Projector):
+    """The libraries' CUDA pair. In a fan, their back projection leaves out a ray's obliquity."""
+
+    def __init__(self, geometry):
+        super().__init__(geometry, "joseph", "pixel")
+
+    def backproject(self, sinogram):
+        scan = self.geometry
+        s = (torch.arange(scan.bins) - scan.center) * scan.bin_width
+        slant = torch.atan(s / getattr(scan, "source_to_detector", np.inf))
+        return super().backproject(sinogram * slant.cos())
+
+
+def on_hardware(test):
+    absent = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+    return pytest.mark.gpu(absent(test))
+
+
+def library_fixture(module, names):
+    """A fixture that gives each of the stand-ins `names`, and then the real `module`."""
+
+    @pytest.fixture(params=[*names, pytest.param(None, id="real", marks=pytest.mark.gpu)])
+    def library(request, monkeypatch):
+        if request.param:
+            return stand_ins.install(monkeypatch, request.param)
+        if not torch.cuda.is_available():
+            pytest.skip("no CUDA device")
+        return pytest.importorskip(module, reason=f"{module} is not installed")
+
+    return library
+
+
+def assert_same(pair, reference, tolerance, device="cpu"):
+    geometry = pair.geometry
+    x, z = (noise(3, *s) / geometry.pixel_size for s in (geometry.size, geometry.sinogram_shape))
+    assert distance(pair(x.to(device)), reference(x)) < tolerance
+    assert distance(pair.backproject(z.to(device)), reference.backproject(z)) < tolerance

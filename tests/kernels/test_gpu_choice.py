@@ -1,0 +1,84 @@
+import sys
+import types
+import warnings
+
+import pytest
+import torch
+
+from ctpddr.kernels import gpu_choice, gpu_tables
+from ctpddr.kernels.gpu_choice import device_kernel
+from ctpddr.kernels.portable import PortableKernel
+from ctpddr.operators.tracing import trace
+from tests.kernels.gpu_cases import CASES, noise
+
+RAYS = trace(CASES["fan"], "strip")
+CUDA = torch.device("cuda", 0)
+IMAGES = noise(2, *RAYS.size)
+EXPECTED = PortableKernel(RAYS, torch.device("cpu")).forward(IMAGES)
+
+
+@pytest.fixture
+def launch(monkeypatch):
+    """A machine with a recent GPU and Triton, whose launches raise `launch.error` if it is set."""
+    state = types.SimpleNamespace(error=None, count=0)
+
+    class TritonKernel:
+        def __init__(self, rays, device):
+            pass
+
+        def forward(self, images):
+            state.count += 1
+            if state.error:
+                raise state.error
+            return "from Triton"
+
+    def tables_on_the_cpu(rays, device):
+        return gpu_tables.DeviceRays(rays, torch.device("cpu"))
+
+    module = types.SimpleNamespace(TritonKernel=TritonKernel)
+    monkeypatch.setitem(sys.modules, "ctpddr.kernels.gpu", module)
+    monkeypatch.setattr(gpu_choice, "find_spec", lambda name: module)
+    monkeypatch.setattr("ctpddr.kernels.portable.DeviceRays", tables_on_the_cpu)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
+    with warnings.catch_warnings(action="error"):
+        yield state
+
+
+def test_cuda_takes_triton_and_other_devices_plain_torch(launch):
+    assert device_kernel(RAYS, CUDA).forward(IMAGES) == "from Triton"
+    assert isinstance(device_kernel(RAYS, torch.device("mps")), PortableKernel)
+
+
+def test_without_triton_cuda_takes_plain_torch_quietly(launch, monkeypatch):
+    monkeypatch.setattr(gpu_choice, "find_spec", lambda name: None)
+    assert isinstance(device_kernel(RAYS, CUDA), PortableKernel)
+
+
+def test_a_failed_launch_warns_once_and_still_gives_the_result(launch):
+    launch.error = RuntimeError("Failed to find C compiler.\nPlease specify via CC")
+    kernel = device_kernel(RAYS, CUDA)
+    with pytest.warns(RuntimeWarning, match=r"C compiler. Please.*plain torch"):
+        assert torch.equal(kernel.forward(IMAGES), EXPECTED)
+    assert kernel.transpose(kernel.forward(IMAGES)).shape == IMAGES.shape
+    assert launch.count == 1
+
+
+def test_an_old_gpu_never_reaches_the_compiler(launch, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (6, 1))
+    with pytest.warns(RuntimeWarning, match=r"6.1 is too old"):
+        assert torch.equal(device_kernel(RAYS, CUDA).forward(IMAGES), EXPECTED)
+
+
+def test_a_broken_triton_warns(launch, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ctpddr.kernels.gpu", None)
+    with pytest.warns(RuntimeWarning, match="ModuleNotFoundError"):
+        assert torch.equal(device_kernel(RAYS, CUDA).forward(IMAGES), EXPECTED)
+
+
+def test_running_out_of_memory_does_not_give_triton_up(launch):
+    kernel = device_kernel(RAYS, CUDA)
+    launch.error = torch.cuda.OutOfMemoryError()
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        kernel.forward(IMAGES)
+    launch.error = None
+    assert kernel.forward(IMAGES) == "from Triton"
