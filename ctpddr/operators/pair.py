@@ -83,7 +83,9 @@ class ProjectorPair(nn.Module):
         if direction in ("R*", "V*"):
             name, source, target = "the sinogram", target, source
         slices, leading = as_slices(name, value, source)
-        return like(value, torch.ops.ctpddr.project(slices, self._handle, direction, target), leading)
+        return like(
+            value, torch.ops.ctpddr.project(slices, self._handle, direction, target), leading
+        )
 
     def _register(self) -> None:
         self._handle = next(_handles)

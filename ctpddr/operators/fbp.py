@@ -1,0 +1,114 @@
+"""Filtered back projection, for any angles, with short-scan weights in a fan beam."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.operators.pair import ProjectorPair
+from ctpddr.operators.tracing import trace
+
+_WIDE_GAP = 4  # A gap this many times the usual is a part of the circle that was not scanned.
+
+
+def filtered_back_projection(projector: ProjectorPair, sinograms: Tensor) -> Tensor:
+    """Invert (B, views, bins) with the ramp filter. It is linear, and autograd passes through.
+
+    A fan beam needs the weight 1/depth^2 in its back projection, where a transpose has 1/depth, so
+    it does not use the projector's own.
+    """
+    geometry = projector.geometry
+    weights = torch.as_tensor(ray_weights(geometry), dtype=sinograms.dtype).to(sinograms.device)
+    if not isinstance(geometry, FanBeam):
+        return projector.backproject(_ramp(sinograms * weights)) / geometry.pixel_size**2
+    return _fan_back_projection(geometry, _ramp(sinograms * weights))
+
+
+def ray_weights(geometry: Geometry) -> np.ndarray:
+    """Each ray's share of the angle, such that the rays along one line share one view's worth."""
+    fan = np.zeros(geometry.bins)
+    s = np.arange(geometry.bins) - geometry.center
+    if isinstance(geometry, FanBeam):
+        fan = np.arctan(s * geometry.bin_width / geometry.source_to_detector)
+    angles = geometry.angles[:, None]
+    # An off-centre detector sees some lines from one side only, even in a full turn.
+    mine, opposite = _detector_taper(geometry, s), _detector_taper(geometry, -s)
+    shares, start, arc = _shares(geometry.angles, 2 * np.pi)
+    one_sided = arc == 2 * np.pi and abs(s[0] + s[-1]) > 0.1 * geometry.bins
+    if not isinstance(geometry, FanBeam) and not one_sided:
+        return _shares(geometry.angles, np.pi)[0][:, None] * np.ones(geometry.bins)
+    if arc < 2 * np.pi:  # A smooth window over the arc generalises Parker's weights.
+        flank = min(max(2 * np.abs(fan).max(), 4 * shares.mean()), arc / 2)
+        mine = mine * _window((angles - start) % (2 * np.pi), arc, flank)
+        turned = (angles + np.pi - 2 * fan - start) % (2 * np.pi)
+        opposite = opposite * _window(turned, arc, flank)
+    return shares[:, None] * np.cos(fan) * (mine + 1e-12) / (mine + opposite + 1e-12)
+
+
+def fill_masked(sinograms: Tensor, valid: Tensor) -> Tensor:
+    """Interpolate linearly along the detector across the rays that are not `valid`."""
+    bins = sinograms.shape[-1]
+    index = torch.arange(bins, device=sinograms.device).expand(sinograms.shape)
+    left = torch.where(valid, index, -1).cummax(-1).values
+    right = torch.where(valid, index, bins).flip(-1).cummin(-1).values.flip(-1)
+    left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
+    known = torch.where(valid, sinograms, 0)
+    low, high = (known.gather(-1, end.clamp(0, bins - 1)) for end in (left, right))
+    return torch.lerp(low, high, ((index - left) / (right - left).clamp(min=1)).to(low.dtype))
+
+
+def _shares(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:
+    """The part of the circle that is nearest to each angle, and the start and length of the arc."""
+    folded = angles % period
+    order = np.argsort(folded)
+    gaps = np.diff(folded[order], append=folded[order[0]] + period)
+    widest = int(gaps.argmax())
+    others = np.delete(gaps, widest)
+    usual = (others**2).sum() / others.sum() if others.sum() > 1e-9 else period  # Ignores repeats.
+    start, arc = 0.0, period
+    if gaps[widest] > _WIDE_GAP * usual:
+        start, arc = folded[order[widest]] + gaps[widest] - usual / 2, period - gaps[widest] + usual
+        gaps[widest] = usual
+    shares = np.empty(len(angles))
+    shares[order] = (gaps + np.roll(gaps, 1)) / 2
+    repeat = np.unique(np.round(folded / period * 2**24) % 2**24, return_inverse=True)[1]
+    return (np.bincount(repeat, shares) / np.bincount(repeat))[repeat], start, arc
+
+
+def _window(position: np.ndarray, length: float, flank: float) -> np.ndarray:
+    """1 inside [0, length], falling smoothly to 0 at its ends."""
+    return np.sin(np.pi / 2 * np.clip(np.minimum(position, length - position) / flank, 0, 1)) ** 2
+
+
+def _detector_taper(geometry: Geometry, s: np.ndarray) -> np.ndarray:
+    return _window(s + geometry.center + 0.5, geometry.bins, geometry.bins / 16)
+
+
+def _ramp(sinograms: Tensor) -> Tensor:
+    """Convolve each view with the band-limited ramp filter for bins of unit width."""
+    bins = sinograms.shape[-1]
+    length = 1 << (2 * bins - 1).bit_length()
+    lag = np.fft.fftfreq(length, 1 / length)
+    response = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(np.abs(lag), 1)) ** 2, 0)
+    response[0] = 0.25
+    gains = torch.as_tensor(np.fft.rfft(response).real, dtype=sinograms.dtype).to(sinograms.device)
+    return torch.fft.irfft(torch.fft.rfft(sinograms, length) * gains, length)[..., :bins]
+
+
+def _fan_back_projection(geometry: FanBeam, filtered: Tensor) -> Tensor:
+    """Interpolate each view at the pixels' shadows, weighted by their magnification squared."""
+    height, width = geometry.size
+    mapping = trace(geometry.replace(bins=1), "pixel").detector
+    mapping = torch.as_tensor(mapping, dtype=filtered.dtype).to(filtered.device)
+    i = torch.arange(height).to(filtered)[:, None]
+    j = torch.arange(width).to(filtered)
+    padded = torch.nn.functional.pad(filtered, (1, 2))
+    images = filtered.new_zeros(len(filtered), height, width)
+    for view, (lateral, depth) in zip(padded.unbind(1), mapping, strict=True):
+        magnification = (depth[0] + depth[1] * i + depth[2] * j).reciprocal_()
+        position = (lateral[0] + lateral[1] * i + lateral[2] * j).mul_(magnification)
+        position = position.add_(1).clamp_(0, geometry.bins + 1)
+        index = position.long()
+        values = torch.lerp(view[:, index], view[:, 1:][:, index], position.frac_())
+        images = torch.addcmul(images, values, magnification.square_())
+    return images / (geometry.magnification * geometry.bin_width)

@@ -1,0 +1,162 @@
+"""What an unmatched back-projector costs, and what can be proved about it."""
+
+import math
+import textwrap
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ctpddr import theory
+from ctpddr.errors import DivergenceError, InputError
+from ctpddr.reconstruction.task import Task
+from ctpddr.solvers.batching import norm, ratio
+
+_EIGENVALUE_MARGIN = 1.02  # The estimate stops at a residual of 2%, on the hopeful side.
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The answer of `Reconstructor.diagnose`. None stands for what cannot be known.
+
+    Attributes:
+        projector: The pair.
+        exact: Whether its true transposes exist. If not, `mismatch_norm` is only a lower bound
+            (and `operator_norm` too, without R*), so a condition can be refuted but not proved.
+        operator_norm: |R|.
+        mismatch_norm: d = |R - V|.
+        least_eigenvalue: lambda_min of the symmetric part of V* R.
+        existence_condition: The paper's: l2 min(epsilon, 1/l0) > d^2 / 4.
+        block_condition: l2 / l0 > d^2 / 4, which is enough since D has an exact adjoint.
+        spectral_condition: l2 / l0 > -lambda_min, which is weaker still.
+        certified: Whether the pair is matched or a condition holds, so that one fixed point exists.
+        l2: The weight in use.
+        certified_l2: The least l2 that would be certified.
+        converged: Whether the runs behind the next two converged.
+        bias_bound: The proved bound |(V - R)* y| / l2 on the bias, relative to the minimiser's norm.
+        bias: The measured distance from the fixed point to the minimiser, relative likewise.
+    """
+
+    projector: str
+    exact: bool
+    operator_norm: float
+    mismatch_norm: float
+    least_eigenvalue: float | None
+    existence_condition: bool | None
+    block_condition: bool | None
+    spectral_condition: bool | None
+    certified: bool
+    l2: float
+    certified_l2: float | None
+    converged: bool
+    bias_bound: float | None
+    bias: float | None
+
+    def __str__(self) -> str:
+        if self.exact and self.mismatch_norm == 0:
+            return _wrapped(
+                f"The pair {self.projector} is matched (|R| = {self.operator_norm:.5g}): its "
+                "back-projector is the exact adjoint, so the result is certified and has no bias."
+            )
+        least = "" if self.exact else "at least "
+        verdicts = {True: "holds", False: "fails", None: "unknown"}
+        eigenvalue = "unknown" if self.least_eigenvalue is None else f"{self.least_eigenvalue:.4g}"
+        rows = {
+            "|R|": f"{least}{self.operator_norm:.5g}",
+            "d = |R - V|": f"{least}{self.mismatch_norm:.5g}",
+            "lambda_min of sym(V*R)": eigenvalue,
+            "l2 min(epsilon, 1/l0) > d^2/4": verdicts[self.existence_condition],
+            "l2/l0 > d^2/4": verdicts[self.block_condition],
+            "l2/l0 > -lambda_min": verdicts[self.spectral_condition],
+        }
+        table = [f"  {name:<32}{value}" for name, value in rows.items()]
+        return "\n".join([f"Pair {self.projector}", *table, self._verdict(), self._cost()])
+
+    def _verdict(self) -> str:
+        run = "converged" if self.converged else "did not converge"
+        if self.certified:
+            return _wrapped(f"Verdict: {run}, certified. There is exactly one fixed point.")
+        if self.certified_l2 is None:
+            why = "Without the exact transposes the norms are lower bounds, which certify nothing."
+        else:
+            why = f"An l2 above {self.certified_l2:.4g} would be certified; it is {self.l2:.4g}."
+        return _wrapped(f"Verdict: {run}, not certified. {why}")
+
+    def _cost(self) -> str:
+        if self.bias is None or self.bias_bound is None:
+            return (
+                "The bias is unknown: it needs the exact adjoint, and a run that does not diverge."
+            )
+        bound = f"is {self.bias_bound:.1%}" if math.isfinite(self.bias_bound) else "needs l2 > 0"
+        return _wrapped(
+            f"Cost: the image differs by {self.bias:.2%} from the one that the exact adjoint gives. "
+            f"The proved bound on this bias {bound}."
+        )
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 88)
+
+
+def diagnose(task: Task) -> Diagnosis:
+    """Estimate the norms, test the conditions, and solve with both back-projectors."""
+    if len(task.slices) == 0 or task.options.method == "fbp":
+        raise InputError("diagnose needs a fixed point; give an iterative method and some slices")
+    survey, matched = task.survey, task.projector.matched
+    known = survey.mismatch_norm is not None
+    d = survey.mismatch_lower_bound if survey.mismatch_norm is None else survey.mismatch_norm
+    l0, eigenvalue = 1 / task.gamma_f, survey.least_eigenvalue
+    conditions = [
+        theory.existence_condition(task.l2, min(task.epsilon, task.gamma_f), d),
+        theory.block_condition(task.l2, l0, d),
+    ]
+    # Uneven ray weights can only shrink the mismatch, but they change the eigenvalue.
+    if eigenvalue is not None and (task.slices.density == 1).all():
+        conditions.append(theory.spectral_condition(task.l2, l0, eigenvalue * _EIGENVALUE_MARGIN))
+    holds = [bool(test) if known or not test else None for test in conditions] + [None]
+    converged, bias_bound, bias = _measure(task)
+    return Diagnosis(
+        projector=task.projector.description,
+        exact=known,
+        operator_norm=survey.operator_norm,
+        mismatch_norm=d,
+        least_eigenvalue=eigenvalue,
+        existence_condition=holds[0],
+        block_condition=holds[1],
+        spectral_condition=holds[2],
+        certified=matched or any(holds),
+        l2=task.l2,
+        certified_l2=min(test.least_gamma_g for test in conditions) if known else None,
+        converged=converged,
+        bias_bound=bias_bound,
+        bias=bias,
+    )
+
+
+def _measure(task: Task) -> tuple[bool, float | None, float | None]:
+    projector, slices = task.projector, task.slices
+    try:
+        fixed, converged = _solve(task, "pddr-mismatched", None)
+    except DivergenceError:
+        return False, None, None
+    if projector.matched:
+        return converged, 0.0, 0.0
+    if "R*" not in projector.directions:
+        return converged, None, None
+    minimiser, also = _solve(task, "pddr", fixed)
+    y = task.weighted(projector.compute(fixed, "R") - slices.sinograms)
+    pairs = zip(projector.compute(y, "V*"), projector.compute(y, "R*"), strict=True)
+    bounds = fixed.new_tensor([theory.error_bound(task.l2, *pair) for pair in pairs])
+    size = norm(minimiser)
+    return converged and also, *(
+        float(ratio(a, size).max()) for a in (bounds, norm(fixed - minimiser))
+    )
+
+
+def _solve(task: Task, method: str, init: Tensor | None) -> tuple[Tensor, bool]:
+    """The fixed point does not depend on the method, so take the quickest."""
+    defaults = dict.fromkeys(["theta", "max_iter", "inner_tol", "inner_max_iter"])
+    tol = min(task.options.tol or 1, 3e-4)
+    options = replace(task.options, method=method, steps="auto", inner="gmres", tol=tol, **defaults)
+    runs = replace(task, options=options).solve(init)
+    return torch.cat([run.x for run in runs]), all(run.converged.all() for run in runs)

@@ -1,0 +1,132 @@
+"""The methods that PDDR is compared with. Each takes V* wherever it would take A*."""
+
+import torch
+from torch import Tensor
+
+from ctpddr.solvers.batching import add_, norm, plus, wide
+from ctpddr.solvers.loop import Method
+from ctpddr.solvers.problem import Problem, Steps
+
+
+class _Explicit(Method):
+    """What the three share: x, a dual variable for each block, and constant steps."""
+
+    def __init__(self, problem: Problem, steps: Steps) -> None:
+        self.problem, self.steps = problem, steps
+        self.x = self.previous = problem.start.clone()
+        self.y = problem.dual_start or [
+            torch.zeros_like(block.operator.forward(self.x)) for block in problem.blocks
+        ]
+
+    def gap(self) -> Tensor:
+        return norm(self.x - self.previous)
+
+    def dual(self, block: int) -> Tensor:
+        return self.y[block]
+
+    def _pull(self, total: Tensor, factor: float | Tensor, blocks: list[int]) -> Tensor:
+        """total + factor sum_i V_i* y_i."""
+        for i in blocks:
+            total = plus(total, factor, self.problem.blocks[i].operator.backward(self.y[i]))
+        return total
+
+    def _ascend(self, at: Tensor, blocks: list[int]) -> list[Tensor]:
+        """The dual variables, with y_i replaced by prox(sigma_i F_i*, y_i + sigma_i A_i at)."""
+        y = list(self.y)
+        for i in blocks:
+            block, sigma = self.problem.blocks[i], self.steps.sigma[i]
+            y[i] = block.conjugate(plus(y[i], sigma, block.operator.forward(at)), sigma)
+        return y
+
+    def _relax(self, old: Tensor, new: Tensor) -> Tensor:
+        return (
+            new if self.steps.theta == 1 or new is old else torch.lerp(old, new, self.steps.theta)
+        )
+
+
+class ChambollePock(_Explicit):
+    """The primal-dual hybrid gradient method, relaxed by theta.
+
+        x' = prox(tau G, x - tau sum_i V_i* y_i),   y_i' = prox(sigma_i F_i*, y_i + sigma_i A_i (2 x' - x))
+
+    For V = A it converges if  tau |sum_i sigma_i A_i* A_i| < 1  and  0 < theta < 2.
+    """
+
+    def __init__(self, problem: Problem, steps: Steps) -> None:
+        super().__init__(problem, steps)
+        self.base = self.x  # The relaxed iterate. Unlike x it may leave the domain of G.
+        self.proximal = list(range(len(problem.blocks)))
+
+    def step(self, iteration: int, may_wait: bool) -> None:
+        self.previous, self.x = self.x, self._descend()
+        y = self._ascend(torch.lerp(self.base, self.x, 2.0), self.proximal)
+        self.y = [self._relax(old, new) for old, new in zip(self.y, y, strict=True)]
+        self.base = self._relax(self.base, self.x)
+
+    def _descend(self) -> Tensor:
+        tau = self.steps.tau
+        return self.problem.primal(self._pull(self.base, -tau, self.proximal), tau)
+
+
+class CondatVu(ChambollePock):
+    """Chambolle-Pock with a gradient step on the least-squares blocks, whose gradient is g.
+
+        x' = prox(tau G, x - tau (g(x) + sum_i V_i* y_i)),   y_i' as in Chambolle-Pock
+
+    For V = A and an L-Lipschitz g it converges if  1/tau - |sum_i sigma_i A_i* A_i| > L/2.
+    """
+
+    def __init__(self, problem: Problem, steps: Steps) -> None:
+        super().__init__(problem, steps)
+        self.smooth, self.proximal = _split(problem)
+
+    def _descend(self) -> Tensor:
+        for i in self.smooth:
+            self.y[i] = self.problem.blocks[i].dual_at(self.base)
+        tau = self.steps.tau
+        return self.problem.primal(self._pull(self.base, -tau, self.smooth + self.proximal), tau)
+
+
+class LorisVerhoeven(_Explicit):
+    """A predictor and a corrector. G is one more dual block, with the variable u and the step rho.
+
+        m = x - tau (g(x) + sum_i V_i* y_i + u)
+        y_i' = prox(sigma_i F_i*, y_i + sigma_i A_i m),   u' = prox(rho G*, u + rho m)
+        x' = x - tau (g(x) + sum_i V_i* y_i' + u')
+
+    g is the gradient of the least-squares blocks. For V = A it converges if  tau < 2/L  and
+    tau |sum_i sigma_i A_i* A_i + rho I| < 1. Here rho = `PRIMAL_SHARE` / tau.
+    """
+
+    PRIMAL_SHARE = 0.1
+
+    def __init__(self, problem: Problem, steps: Steps) -> None:
+        super().__init__(problem, steps)
+        self.smooth, self.proximal = _split(problem)
+        self.base, self.u = self.x, torch.zeros_like(self.x)
+        self.force = self._pull(self.u, 1.0, self.proximal)  # sum_i V_i* y_i + u
+
+    def step(self, iteration: int, may_wait: bool) -> None:
+        tau, old = self.steps.tau, self.y
+        rho = self.PRIMAL_SHARE / tau
+        for i in self.smooth:
+            old[i] = self.problem.blocks[i].dual_at(self.base)
+        descended = self._pull(self.base, -tau, self.smooth)
+        predicted = plus(descended, -tau, self.force)
+
+        self.y = self._ascend(predicted, self.proximal)
+        shifted = plus(predicted, 1 / rho, self.u)
+        # Moreau's identity gives u', and on the way an iterate that lies in the domain of G.
+        self.previous, self.x = self.x, self.problem.primal(shifted, 1 / rho)
+        u = add_(shifted, -1.0, self.x).mul_(wide(rho, shifted))
+        force = self._pull(u, 1.0, self.proximal)
+
+        self.base = self._relax(self.base, plus(descended, -tau, force))
+        self.u, self.force = self._relax(self.u, u), self._relax(self.force, force)
+        self.y = [self._relax(*pair) for pair in zip(old, self.y, strict=True)]
+
+
+def _split(problem: Problem) -> tuple[list[int], list[int]]:
+    """The indices of the least-squares blocks, and those of the others."""
+    smooth = [i for i, block in enumerate(problem.blocks) if block.least_squares]
+    return smooth, [i for i in range(len(problem.blocks)) if i not in smooth]

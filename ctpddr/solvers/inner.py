@@ -1,0 +1,101 @@
+"""Inner solvers for problems of any size: GMRES, and stochastic gradient steps on row subsets."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.solvers.batching import Batched, add_, dot, ratio, wide
+from ctpddr.solvers.system import Direction, System
+
+
+class InnerSolver(Batched):
+    """Moves `system.v` towards the solution, given the residual rhs - M v."""
+
+    subsets = 1
+    before: Tensor
+    after: Tensor
+    goal: Tensor
+    """Squared norms of the residual in the last solve: at its start, at its end, and aimed at."""
+
+    def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
+        raise NotImplementedError
+
+    def status(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the last solve missed its goal, and where it did not even halve the residual."""
+        missed = self.after > self.goal
+        found = torch.stack([missed, missed & (self.after > self.before / 4)]).cpu().numpy()
+        return found[0], found[1]
+
+
+class Gmres(InnerSolver):
+    """Right-preconditioned GMRES, until the residual has shrunk by the factor `tol`.
+
+    From a warm start the first residual is proportional to the last outer step, so the accuracy
+    follows the outer progress. This is the form that keeps the M d orthogonal (Jiranek and
+    Rozloznik's adaptive simpler GMRES), in which every step updates v and its images at once.
+    Where it may not wait for the device, it takes as many steps as it last needed.
+    """
+
+    restart = 20
+
+    def __init__(self, tol: float, max_iter: int) -> None:
+        self.tol, self.max_iter = tol, max_iter
+        self.needed = 2
+
+    def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
+        self.before = self.after = dot(residual, residual)
+        self.goal = self.tol**2 * self.before + torch.finfo(residual.dtype).tiny ** 0.9
+        limit = self.max_iter if may_wait else self.needed
+        restart = max(3, min(self.restart, 2**25 // residual.numel()))  # Bounds the memory.
+        basis: list[tuple[Direction, Tensor]] = []
+        source = residual
+        for done in range(1, limit + 1):
+            direction = system.direction(self.search(system, source))
+            for earlier, square in basis:
+                overlap = -ratio(dot(direction.effect, earlier.effect), square)
+                for mine, theirs in zip(direction.tensors(), earlier.tensors(), strict=True):
+                    add_(mine, overlap, theirs)
+            square, along = dot(direction.effect, direction.effect), dot(residual, direction.effect)
+            length = torch.where(self.after > self.goal, ratio(along, square), 0)
+            system.move(length, direction)
+            previous, self.after = self.after, self.after - length * along
+            if done == limit or (may_wait and not (self.after > self.goal).any()):
+                break
+            add_(residual, -length, direction.effect)
+            self.after, source = dot(residual, residual), residual
+            basis = [*basis, (direction, square)] if len(basis) + 1 < restart else []
+            if basis:  # After a poor step the residual is nothing new, but M d is.
+                poor = wide(self.after > 0.8 * previous, residual)
+                effect = direction.effect * wide(ratio(self.after, square).sqrt(), residual)
+                source = torch.where(poor, effect, residual)
+        if may_wait:
+            self.needed = done
+
+    def search(self, system: System, residual: Tensor) -> Tensor:
+        """A new direction for v."""
+        return system.preconditioner(residual)
+
+
+class Sgd(Gmres):
+    """Variance-reduced stochastic gradient steps (SVRG) on random subsets of the first block's rows.
+
+    An epoch takes the full residual r once, and then preconditioned half steps
+    d += P^-1 (r - M_S d) / 2, where M_S estimates M from the subset S. The full residual of the
+    next epoch also gives the length of d that minimises it, so an unlucky subset does no harm.
+    """
+
+    subsets = 4
+    steps = 2
+
+    def __init__(self, tol: float, max_iter: int, seed: int) -> None:
+        super().__init__(tol, max_iter)
+        self.random = np.random.default_rng(seed)
+
+    def search(self, system: System, residual: Tensor) -> Tensor:
+        change = system.preconditioner(residual).mul_(0.5)
+        sampled, *others = system.operators
+        for subset in self.random.permutation(self.subsets)[: self.steps - 1]:
+            normals = [sampled.sample_normal(change, int(subset), self.subsets)]
+            normals += [operator.normal(change) for operator in others]
+            add_(change, 0.5, system.preconditioner(residual - system.combine(change, normals)))
+        return change

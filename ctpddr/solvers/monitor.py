@@ -1,0 +1,90 @@
+"""Judge a run from its iterates: how far it is from its limit, and whether it has one."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.solvers.batching import Batched, norm
+
+CHECK_EVERY = 5
+_LAG = 2  # A window spans this many checks.
+
+
+def next_check(iteration: int) -> int:
+    """Checks thin out as a run goes on, so that a window is always about a fifth of the run."""
+    return iteration + CHECK_EVERY * max(1, round(iteration / (10 * CHECK_EVERY)))
+
+
+class Monitor(Batched):
+    """Estimates |x - limit| / |x| for each problem, and needs no knowledge of the method.
+
+    The iterate moves by some distance in the latest window, and moved by another in the one
+    before. If such moves go on shrinking by the same factor, their sum is what remains. As the
+    windows grow with the run, that is right for a power law and cautious for a linear rate.
+    """
+
+    def __init__(self, start: Tensor) -> None:
+        self.snapshots = [start.clone()]
+        self.iterations = [0]
+        # One entry for each check. They are on the host, and lead with the batch like all tensors.
+        self.sizes: list[Tensor] = []
+        self.gaps: list[Tensor] = []
+        self.moves: list[Tensor] = []
+        self.rounding = torch.finfo(start.dtype).eps
+
+    def observe(self, iteration: int, x: Tensor, gap: Tensor) -> np.ndarray:
+        """Take in the iterate and the size of its fixed-point residual; return the distances."""
+        found = torch.stack([norm(x), gap, norm(x - self.snapshots[0])]).cpu().double()
+        for series, values in zip((self.sizes, self.gaps, self.moves), found, strict=True):
+            series.append(values)
+        self.snapshots = [*self.snapshots, x.clone()][-_LAG:]
+        self.iterations.append(iteration)
+        if len(self.moves) < 2 * _LAG:
+            return np.full(len(x), np.inf)
+
+        size, gap_size, move = found.numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Scale the earlier move to a window as long, relative to the run, as the latest.
+            first, middle, last = (self.iterations[-1 - n * _LAG] + 1 for n in (2, 1, 0))
+            stretch = np.log(last / middle) / np.log(middle / first)
+            decay = move / (self.moves[-1 - _LAG].numpy() * stretch)
+            remaining = np.where(decay < 1, move * np.maximum(decay / (1 - decay), 0.5), np.inf)
+            remaining = np.where(move <= 30 * self.rounding * size, move, remaining)
+            distance = np.maximum(remaining, gap_size) / size
+            # A limit of zero has no relative distance; the run's own scale stands in.
+            peak = torch.stack(self.sizes + self.gaps).amax(0).numpy()
+            vanished = np.nan_to_num((move + gap_size) / peak)
+        return np.where(size <= self.rounding * peak, vanished, distance)
+
+    def exploded(self) -> bool:
+        """Whether some iterate overflowed, or grew faster than any power of the iteration."""
+        now = self.sizes[-1] + self.gaps[-1]
+        if not now.isfinite().all():
+            return True
+        if len(self.sizes) < 2 * _LAG:
+            return False
+        earlier = slice(self._halfway() + 1)
+        before = torch.stack(self.sizes[earlier] + self.gaps[earlier]).amax(0)
+        return bool(((now > 1e3 * before) & (before > 0)).any())
+
+    def drifting(self) -> bool:
+        """Whether some iterate grew through the second half of a long run without slowing down."""
+        half = self._halfway()
+        if self.iterations[-1] < 100:
+            return False
+        growing = (torch.stack(self.sizes[half:]).diff(dim=0) > 0).all(0)
+        grown = self.sizes[-1] > 1.02 * self.sizes[half]
+        return bool(
+            (growing & grown & (self._speed(len(self.moves) - 1) > 0.995 * self._speed(half))).any()
+        )
+
+    def growth(self) -> float:
+        """The most that an iterate has grown in the second half of the run."""
+        return float((self.sizes[-1] / self.sizes[self._halfway()]).nan_to_num(np.inf).max())
+
+    def _halfway(self) -> int:
+        return max(0, int(np.searchsorted(self.iterations, self.iterations[-1] / 2, "right")) - 2)
+
+    def _speed(self, check: int) -> Tensor:
+        span = self.iterations[check + 1] - self.iterations[max(0, check + 1 - _LAG)]
+        return self.moves[check] / span

@@ -1,0 +1,111 @@
+"""The saddle-point problem that every solver takes, and the steps that it takes on it.
+
+    0 in dG(x) + sum_i V_i* y_i,     0 in dF_i*(y_i) - A_i x
+
+With V_i = A_i these are the optimality conditions of  min_x G(x) + sum_i F_i(A_i x).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ctpddr.solvers.batching import Batched, Scalar, wide
+from ctpddr.solvers.proximal import Proximal, Quadratic
+
+
+class LinearMap(Batched):
+    """An operator A, and the V* that stands in for its adjoint, on batches."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """A x, as a new tensor."""
+        raise NotImplementedError
+
+    def backward(self, y: Tensor) -> Tensor:
+        """V* y."""
+        raise NotImplementedError
+
+    def normal(self, x: Tensor) -> Tensor:
+        """V* A x."""
+        return self.backward(self.forward(x))
+
+    def sample_normal(self, x: Tensor, subset: int, subsets: int) -> Tensor:
+        """The part of V* A x that comes from every `subsets`-th row, times `subsets`."""
+        rows = self.forward(x)
+        kept = rows.new_zeros(rows.shape)
+        kept[:, subset::subsets] = rows[:, subset::subsets] * subsets
+        return self.backward(kept)
+
+
+@dataclass
+class Block(Batched):
+    """One term F(A x): the operator, and the convex conjugate F*."""
+
+    operator: LinearMap
+    conjugate: Proximal
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether F(u) = |u - linear|^2 / (2 modulus), so that y = (A x - linear) / modulus."""
+        if not isinstance(self.conjugate, Quadratic):
+            return False
+        return isinstance(self.conjugate.modulus, Tensor) or self.conjugate.modulus > 0
+
+    def dual_at(self, x: Tensor) -> Tensor:
+        """The y that belongs to x, in a least-squares block."""
+        assert isinstance(self.conjugate, Quadratic)
+        misfit = self.operator.forward(x)
+        if self.conjugate.linear is not None:
+            misfit -= self.conjugate.linear
+        return misfit.div_(wide(self.conjugate.modulus, misfit))
+
+
+class Preconditioner(Batched):
+    """An approximate inverse of  shift I + sum_i factors[i] V_i* A_i.  This one is the identity."""
+
+    def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
+        """Set the system. With `subsets` above 1, also dominate its `sample_normal` estimates."""
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        return residual.clone()
+
+
+@dataclass
+class Meter:
+    """Counts the work of the costly operator, in pairs, summed over a batch."""
+
+    pairs: float = 0.0
+
+
+@dataclass
+class Problem(Batched):
+    """A batch of problems. `doubt` says why convergence is not assured, and what would help."""
+
+    primal: Proximal
+    blocks: list[Block]
+    start: Tensor
+    matched: bool
+    doubt: str
+    meter: Meter = field(default_factory=Meter)
+    preconditioner: Preconditioner = field(default_factory=Preconditioner)
+    dual_start: list[Tensor] | None = None
+
+
+@dataclass
+class Steps(Batched):
+    """The primal step, a dual step for each block, and the relaxation."""
+
+    tau: Scalar
+    sigma: tuple[Scalar, ...]
+    theta: float
+
+
+class StepRule(Batched):
+    """The steps for each iteration. This rule keeps them constant."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
+
+    def advance(self, iteration: int) -> bool:
+        """Set `steps` for `iteration`, counted from 0, and say whether tau or sigma changed."""
+        return False

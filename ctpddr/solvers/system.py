@@ -1,0 +1,66 @@
+"""The linear system in each PDDR iteration, as an inner solver sees it."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ctpddr.solvers.batching import Batched, Scalar, add_, plus, scaled
+from ctpddr.solvers.problem import LinearMap, Preconditioner
+
+
+@dataclass
+class Direction:
+    """A change d of v, with M d and with what each block keeps of it."""
+
+    change: Tensor
+    effect: Tensor
+    images: list[Tensor]
+
+    def tensors(self) -> list[Tensor]:
+        return [self.change, self.effect, *self.images]
+
+
+class System(Batched):
+    """M v = rhs, with M = shift I + sum_i factors[i] V_i* A_i.
+
+    It lasts through the run, so v is always warm. It keeps each A_i v up to date, so one
+    direction costs one application of each A_i and V_i*, and the outer iteration costs none.
+    """
+
+    def __init__(
+        self, operators: list[LinearMap], v: Tensor, preconditioner: Preconditioner, subsets: int
+    ) -> None:
+        self.operators, self.v = operators, v
+        self.preconditioner, self.subsets = preconditioner, subsets
+        self.shift: Scalar = 1.0
+        self.factors: list[Scalar] = []
+        self.version = 0
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Recompute each A_i v, which gathers rounding errors as it is updated."""
+        self.images = [operator.forward(self.v) for operator in self.operators]
+
+    def set_matrix(self, shift: Scalar, factors: list[Scalar]) -> None:
+        self.shift, self.factors = shift, factors
+        self.preconditioner.prepare(shift, factors, self.subsets)
+        self.version += 1
+
+    def direction(self, change: Tensor) -> Direction:
+        images = [operator.forward(change) for operator in self.operators]
+        normals = [op.backward(image) for op, image in zip(self.operators, images, strict=True)]
+        return Direction(change, self.combine(change, normals), images)
+
+    def combine(self, change: Tensor, normals: list[Tensor]) -> Tensor:
+        """M d, from each V_i* A_i d."""
+        shifted = scaled(self.shift, change)
+        effect = plus(shifted, self.factors[0], normals[0])
+        for factor, normal in zip(self.factors[1:], normals[1:], strict=True):
+            add_(effect, factor, normal)
+        return effect
+
+    def move(self, length: Scalar, direction: Direction) -> None:
+        """v += length d."""
+        add_(self.v, length, direction.change)
+        for image, change in zip(self.images, direction.images, strict=True):
+            add_(image, length, change)
