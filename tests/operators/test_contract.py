@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from ctpddr import FanBeam, InputError, ParallelBeam, Projector
+from ctpddr import FanBeam, InputError, ParallelBeam, Projector, Reconstructor
 from ctpddr.adapters import AstraProjector, CallableProjector, make_projector
 from ctpddr.kernels.portable import PortableKernel
 from ctpddr.operators.pair import TRANSPOSE
@@ -245,3 +245,15 @@ def test_a_subset_of_views_gives_those_views(backend, pair):
     x, _ = samples(pair, backend)
     assert (subset.description, subset.directions) == (pair.description, pair.directions)
     assert distance(subset(x), pair(x)[1::2].cpu()) < 1e-4
+
+
+def test_reconstructs_with_the_methods_that_it_can_serve(backend, pair):
+    image, sinogram = blob(pair.geometry, 3, 1.5)
+    weights = {"tv": 0.01, "l2": 0.05, "epsilon": 0.1}
+    result = Reconstructor(pair, tol=1e-2, **weights).solve(sinogram.to(backend.device))
+    assert result.converged
+    assert result.method == ("pddr" if pair.matched else "pddr-mismatched")
+    assert (result.image.cpu() - image).norm() < 0.1 * image.norm()
+    if "R*" not in pair.directions:
+        with pytest.raises(InputError, match="pddr-mismatched"):
+            Reconstructor(pair, method="pddr", **weights)
