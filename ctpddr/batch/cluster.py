@@ -92,10 +92,9 @@ def connect(
             '--workers and --scheduler need Dask; install it with: pip install "dask[distributed]"'
         ) from None
     with ExitStack() as stack:
-        for name in ("distributed", "tornado", "asyncio"):
-            logger = logging.getLogger(name)
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
+        # Dask logs tracebacks of what it recovers from, or what we report in one line.
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable()
         with _interrupts_held():
             target = scheduler or _start_local(distributed, workers or 1, stack)
         try:

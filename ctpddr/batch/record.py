@@ -101,9 +101,13 @@ def describe_run(
 
 def describe_result(result: Any, slices: int) -> Record:
     """What a `Result` for so many slices says, with one entry a slice under "per_slice"."""
-    values = {name: getattr(result, name) for name in ("tv", "converged", "distance")}
-    values["iterations"] = result.slice_iterations
-    names = ("method", "projector", "l2", "epsilon", "projections", "seconds")
+    values = {
+        "tv": [float(str(tv)) for tv in np.ravel(result.tv).astype(np.float32)],  # no false digits
+        "converged": result.converged,
+        "distance": result.distance,
+        "iterations": result.slice_iterations,
+    }
+    names = ("method", "projector", "l2", "epsilon", "certified", "projections", "seconds")
     facts = {name: getattr(result, name) for name in names}
     return plain(facts | {"per_slice": {k: np.resize(v, slices) for k, v in values.items()}})
 
@@ -115,6 +119,7 @@ def merge_results(blocks: Sequence[Record], is_stack: bool) -> Record:
     return {
         "tv": each["tv"] if is_stack else each["tv"][0],
         "converged": all(each["converged"]),
+        "certified": all(block["certified"] for block in blocks),
         **{name: first[name] for name in ("method", "projector", "l2", "epsilon")},
         "iterations": max(each["iterations"]),
         "projections": max(block["projections"] for block in blocks),

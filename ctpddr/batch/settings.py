@@ -1,20 +1,23 @@
 """What a run is asked to do. Imports nothing heavy."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from ctpddr.choices import count, positive
+from ctpddr.choices import positive
 from ctpddr.errors import InputError
 from ctpddr.scans.options import ScanOptions, parse_range
 
 FORMATS = {".npy": "npy", ".tif": "tif", ".tiff": "tif", ".h5": "h5", ".hdf5": "h5"}
+_MAY_BE_ZERO = ("tv", "l2", "epsilon", "tol", "seed")
+_BELOW = {"tol": 1, "inner_tol": 1, "theta": 2}
 
 
 @dataclass(frozen=True)
-class SolverOptions:
+class SolverSettings:
     """The projector pair, the device, and the keywords of `Reconstructor`."""
 
     method: str | None = None
@@ -26,7 +29,10 @@ class SolverOptions:
     tol: float = 1e-3
     max_iter: int | None = None
     steps: str | tuple[float, ...] = "auto"
+    theta: float | None = None
     inner: str = "gmres"
+    inner_tol: float | None = None
+    inner_max_iter: int | None = None
     seed: int = 0
     backend: str = "native"
     model: str | None = None
@@ -34,18 +40,21 @@ class SolverOptions:
     device: str = "cpu"
 
     def __post_init__(self) -> None:
-        for name in ("tv", "l2", "epsilon"):
-            if getattr(self, name) != "auto":
-                positive(name, getattr(self, name), or_zero=True)
-        for step in () if isinstance(self.steps, str) else self.steps:
-            positive("an entry of steps", step)
-        positive("data_weight", self.data_weight)
-        positive("tol", self.tol, or_zero=True)
-        count("seed", self.seed, least=0)
-        if self.max_iter is not None:
-            count("max_iter", self.max_iter)
+        """Catch wrong usage before torch is loaded and before any file is read."""
+        for name, value in asdict(self).items():
+            for entry in value if isinstance(value, tuple) else [value]:
+                if isinstance(entry, int | float) and not isinstance(entry, bool):
+                    positive(flag(name), entry, or_zero=name in _MAY_BE_ZERO)
+                    if entry >= _BELOW.get(name, math.inf):
+                        raise InputError(
+                            f"{flag(name)} is {entry:g}; give less than {_BELOW[name]}"
+                        )
+        if not isinstance(self.steps, str) and len(self.steps) > 3:
+            raise InputError("--steps has too many numbers; give tau and one or two sigmas")
+        if self.steps == "certified" and self.method in ("cp", "cv", "lv", "fbp"):
+            raise InputError("--steps certified is a theorem on PDDR; choose a pddr --method")
         if not re.fullmatch(r"(cpu|cuda|mps|xpu)(:\d+)?", self.device):
-            raise InputError(f"device is {self.device!r}; give cpu, cuda, cuda:N, mps or xpu")
+            raise InputError(f"--device is {self.device!r}; give cpu, cuda, cuda:N, mps or xpu")
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,7 @@ class Settings:
     """Everything that the inputs of one run share."""
 
     scan: ScanOptions = field(default_factory=ScanOptions)
-    solver: SolverOptions = field(default_factory=SolverOptions)
+    solver: SolverSettings = field(default_factory=SolverSettings)
     slices: str | None = None
     diagnose: bool = False
     overwrite: bool = False
@@ -79,7 +88,7 @@ class Settings:
 
 def without_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of `Settings.options` that were set to something of their own."""
-    defaults = {f.name: f.default for kind in (SolverOptions, ScanOptions) for f in fields(kind)}
+    defaults = {f.name: f.default for kind in (SolverSettings, ScanOptions) for f in fields(kind)}
     return {name: value for name, value in options.items() if value != defaults.get(name)}
 
 

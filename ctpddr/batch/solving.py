@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import ctpddr
-from ctpddr.batch.settings import SolverOptions
+from ctpddr.batch.settings import SolverSettings
 from ctpddr.errors import BackendError, ConvergenceWarning
 from ctpddr.geometry import Geometry
 
@@ -25,7 +25,7 @@ _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 
 @lru_cache(maxsize=2)
-def reconstructor(geometry: Geometry, options: SolverOptions) -> Any:
+def reconstructor(geometry: Geometry, options: SolverSettings) -> Any:
     """The Reconstructor for these options. Equal geometries share one, and so its set-up."""
     keywords = asdict(options)
     backend, model, back_model, device = map(
@@ -56,7 +56,7 @@ def to_numpy(array: Any) -> np.ndarray:
 
 def solve(
     geometry: Geometry,
-    options: SolverOptions,
+    options: SolverSettings,
     sinogram: np.ndarray,
     weights: np.ndarray | None = None,
     watch: Watcher | None = None,
@@ -76,7 +76,7 @@ def solve(
 
 def diagnose(
     geometry: Geometry,
-    options: SolverOptions,
+    options: SolverSettings,
     sinogram: np.ndarray,
     weights: np.ndarray | None = None,
 ) -> dict[str, Any]:
@@ -92,7 +92,7 @@ def mute_max_iter() -> None:
     warnings.filterwarnings("ignore", ".* reached max_iter", ConvergenceWarning)
 
 
-def share_done(progress: Any, options: SolverOptions) -> float:
+def share_done(progress: Any, options: SolverSettings) -> float:
     """How far a solve has come, from 0 to 1, if its distance falls geometrically."""
     share = progress.iteration / options.max_iter if options.max_iter else 0.0
     if 0 < options.tol < 1 and 0 < progress.distance < 1:

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from ctpddr import __version__
-from ctpddr.batch.settings import FORMATS, SolverOptions, flag
+from ctpddr.batch.settings import FORMATS, SolverSettings, flag
 from ctpddr.choices import BACKENDS, INNER_SOLVERS, METHODS, MODELS
 from ctpddr.scans.options import ScanOptions
 
@@ -21,6 +21,7 @@ _EXAMPLES = """examples:
   ctpddr --phantom shepp --angles 40                 400 x 400 with 15% noise
   ctpddr --phantom shepp --angles 40 --method all    compare every method
   ctpddr tooth.h5 --every 6 -o tooth.npy             one scan, from every 6th view
+  ctpddr tooth.h5 --back-model line --diagnose       what an unmatched pair costs
   ctpddr sinogram.tif --arc 360 -o slice.tif         a full turn
   ctpddr sinograms/ -o images/ --format tif          a folder; run it again to resume
   ctpddr sinograms/ -o images/ --workers 4           the same in 4 processes
@@ -36,7 +37,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> Parser:
-    """Every flag. Those of `ScanOptions` and `SolverOptions` take their names and defaults."""
+    """Every flag. Those of `ScanOptions` and `SolverSettings` take their names and defaults."""
     parser = Parser(
         prog="ctpddr",
         usage=_USAGE,
@@ -52,7 +53,7 @@ def build_parser() -> Parser:
     _add_solver(parser.add_argument_group("problem and solver").add_argument)
     _add_projector(parser.add_argument_group("projector").add_argument)
     _add_running(parser.add_argument_group("running").add_argument)
-    parser.set_defaults(**{f.name: f.default for f in fields(SolverOptions) + fields(ScanOptions)})
+    parser.set_defaults(**{f.name: f.default for f in fields(SolverSettings) + fields(ScanOptions)})
     return parser
 
 
@@ -114,10 +115,13 @@ def _add_solver(add: Any) -> None:
     add("--no-nonnegative", dest="nonnegative", action="store_false", help="allow negative pixels")
     add("--tol", type=float, help="stop this near the limit, relatively (default: %(default)s)")
     add("--max-iter", type=int, metavar="N", help="the most iterations (default: by method)")
-    text = "auto, certified, or numbers joined by commas (default: auto)"
+    text = "auto, certified, TAU, TAU,SIGMA or TAU,SIGMA_DATA,SIGMA_TV (default: auto)"
     add("--steps", type=_steps, help=text)
+    add("--theta", type=float, help="the relaxation, between 0 and 2 (default: by steps)")
     text = f"PDDR's linear solver: {', '.join(INNER_SOLVERS)} (default: %(default)s)"
     add("--inner", choices=INNER_SOLVERS, metavar="NAME", help=text)
+    add("--inner-tol", type=float, metavar="TOL", help="its tolerance (default: by solver)")
+    add("--inner-max-iter", type=int, metavar="N", help="its most steps (default: by solver)")
     text = "of the phantom, its noise and the stochastic solvers (default: %(default)s)"
     add("--seed", type=int, metavar="N", help=text)
     text = "also report what the back-projector's mismatch costs, on the middle slice"

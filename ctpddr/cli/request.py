@@ -2,17 +2,19 @@
 
 import argparse
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ctpddr.batch.settings import FORMATS, Settings, SolverOptions, flag, without_defaults
+from ctpddr.batch.settings import FORMATS, Settings, SolverSettings, flag, without_defaults
 from ctpddr.choices import count, positive
 from ctpddr.cli.parser import NOISE, build_parser
 from ctpddr.errors import InputError
 from ctpddr.scans.options import ScanOptions, parse_range
 
+_ADDRESS = r"((tcp|tls|wss?|ucxx?)://)?([\w.-]+|\[[\w:.%]+\]):\d{1,5}"
 _PHANTOM_OPTIONS = {
     "angles", "angle_range", "angle_unit", "arc", "endpoint", "every", "size", "center",
     "bin_width", "pixel_size", "source_to_axis", "source_to_detector",
@@ -46,7 +48,7 @@ def parse(argv: Sequence[str] | None) -> Request:
 
 
 def _request(args: argparse.Namespace) -> Request:
-    scan, solver = _collect(ScanOptions, args), _collect(SolverOptions, args)
+    scan, solver = _collect(ScanOptions, args), _collect(SolverSettings, args)
     if args.slices is not None:
         parse_range("--slices", args.slices)
     settings = Settings(scan, solver, args.slices, args.diagnose, args.overwrite)
@@ -86,6 +88,8 @@ def _check_subject(args: argparse.Namespace, scan: ScanOptions) -> None:
         given = without_defaults(asdict(scan) | {"slices": args.slices})
         if unused := sorted(given.keys() - _PHANTOM_OPTIONS):
             raise InputError(f"{flag(unused[0])} is for measured scans; leave it out")
+    if args.method == "fbp" and args.diagnose:
+        raise InputError("--diagnose examines a fixed point; choose an iterative --method")
     if args.method == "all" and not isinstance(args.steps, str):
         raise InputError("each method has steps of its own; use --steps auto with --method all")
 
@@ -95,6 +99,8 @@ def _check_cluster(args: argparse.Namespace) -> None:
         count("--workers", args.workers)
     if args.workers and args.scheduler:
         raise InputError("--workers starts a cluster and --scheduler joins one; give one of them")
+    if args.scheduler is not None and not re.fullmatch(_ADDRESS, args.scheduler):
+        raise InputError(f"--scheduler is {args.scheduler!r}; give it as tcp://HOST:8786")
     if (args.workers or args.scheduler) and (args.phantom or args.method == "all"):
         raise InputError("a phantom or --method all is one slice; drop --workers and --scheduler")
 

@@ -18,15 +18,13 @@ STACK = ["--axes", "slices,views,bins"]
 
 
 def write_scan(path, slices=None, *, seed=0, size=24, views=16):
-    """Save one sinogram, or a stack in which every slice differs. Returns the true images."""
+    """Save one sinogram, or a stack in which every slice differs."""
     geometry = ParallelBeam(size, views)
     objects = [phantoms.random_ellipses(seed + k) for k in range(slices or 1)]
     data = np.stack([phantoms.add_noise(o.sinogram(geometry), 0.01, seed) for o in objects])
-    truth = np.stack([o.image(geometry) for o in objects])
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     with open(path, "wb") as file:
         (np.savez if Path(path).suffix == ".npz" else np.save)(file, data if slices else data[0])
-    return truth if slices else truth[0]
 
 
 def run(*arguments):

@@ -23,16 +23,17 @@ from tests.batch.support import (
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs signals")
-LONG = ["s.npy", *READING, *STACK, "--center", 11.5, "--tol", 1e-9, "--max-iter", 30, "-o"]
+LONG = ["s.npy", *READING, *STACK, "--center", 11.5, "--tol", 0, "--max-iter", 10, "-o"]
 
 
 @pytest.fixture
 def two_workers():
-    """The command on a cluster of its own, caught with one of its twelve blocks solved."""
+    """The command on a cluster of its own, paused with one of its twelve blocks solved."""
     write_scan("s.npy", 96)
     with launch(*LONG, "out/", "--workers", 2) as process:
         try:
             wait_for_a_block(process, "out")
+            process.send_signal(signal.SIGSTOP)
             children = psutil.Process(process.pid).children(recursive=True)
             yield (
                 process,
@@ -51,6 +52,7 @@ def test_a_killed_worker_changes_nothing_and_all_listen_on_loopback(two_workers)
     hosts = {c.laddr.ip for p in members for c in p.net_connections() if c.status == "LISTEN"}
     workers[0].kill()
     assert not os.path.exists("out/s.npy")
+    process.send_signal(signal.SIGCONT)
     _, err = process.communicate(timeout=300)
     assert (process.returncode, hosts) == (0, {"127.0.0.1"}), err
     assert "Traceback" not in err
@@ -63,6 +65,7 @@ def test_a_killed_worker_changes_nothing_and_all_listen_on_loopback(two_workers)
 def test_ctrl_c_ends_the_workers_too_and_keeps_their_blocks(two_workers, solved):
     process, workers = two_workers
     os.killpg(process.pid, signal.SIGINT)
+    process.send_signal(signal.SIGCONT)
     _, err = process.communicate(timeout=300)
     assert process.returncode == 130
     assert "interrupted" in err.splitlines()[-1]

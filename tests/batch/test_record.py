@@ -40,10 +40,10 @@ def test_stale_output_of_format_1_is_replaced(solved):
 @pytest.mark.parametrize("subject", [["a.npy", *READING], ["--phantom", "ellipses", "--size", 24]])
 def test_the_command_in_the_record_repeats_the_run(subject):
     write_scan("a.npy")
-    flags = ["--tv", 0.05, "--no-nonnegative", "--seed", 3, "--every", 2, "--back-model", "line"]
+    flags = ["--tv", 2.1, "--no-nonnegative", "--seed", 3, "--every", 2, "--back-model", "line"]
     assert run(*subject, *flags, "-o", "out/x.npy") == 0
     first, image = read_record("out/x.json"), np.load("out/x.npy")
-    assert (first["format_version"], first["tv"], first["converged"]) == (1, 0.05, True)
+    assert (first["format_version"], first["tv"], first["converged"]) == (1, 2.1, True)
     assert first["center"] == pytest.approx(11.5, abs=0.5)
     os.chdir("out")
     os.remove("x.npy")

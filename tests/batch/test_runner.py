@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ctpddr import ParallelBeam, phantoms
+from ctpddr import ParallelBeam, Reconstructor
 from ctpddr.batch import solving, storage, tasks
 from ctpddr.batch.output import Output
 from tests.batch import support
@@ -24,13 +24,14 @@ FINISHED = ["s.json", "s.npy", "s.png"]
 
 
 def test_a_stack_streams_in_order_through_shared_set_up(solved):
-    truth = write_scan("in/s.npy", 19, size=32, views=24)
+    write_scan("in/s.npy", 19, size=32, views=24)
     write_scan("in/t.npy", 2, size=32, views=24)
     solving.reconstructor.cache_clear()
     assert run("in", "-o", "out", *READING, *STACK, "--center", 15.5, "--slices", "1:") == 0
     assert solved == [("s.npy", 1, 9), ("s.npy", 9, 17), ("s.npy", 17, 19), ("t.npy", 1, 2)]
     assert solving.reconstructor.cache_info().misses == 1
-    assert min(map(phantoms.psnr, np.load("out/s.npy"), truth[1:])) > 28
+    at_once = Reconstructor(ParallelBeam(32, 24))(np.load("in/s.npy")[1:])
+    np.testing.assert_allclose(np.load("out/s.npy"), at_once, atol=2e-3)
     assert np.load("out/t.npy").shape == (1, 32, 32)
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 import pytest
 
 import ctpddr
-from ctpddr.batch.settings import SolverOptions
+from ctpddr.batch.settings import SolverSettings
 from ctpddr.cli.parser import build_parser
 from tests.batch.support import SCRIPT, names, run
 
@@ -16,7 +16,7 @@ FLAGS = """
 --tiffs --flat --dark --open-beam --center --every --size --bin-width --pixel-size
 --source-to-axis --source-to-detector --pad --no-pad --poisson --remove-stripes
 --method --tv --l2 --epsilon --data-weight --no-nonnegative --tol --max-iter --steps --inner
---seed --diagnose --backend --model --back-model --device
+--theta --inner-tol --inner-max-iter --seed --diagnose --backend --model --back-model --device
 --workers --scheduler -q --quiet --version -h --help
 """
 
@@ -29,7 +29,7 @@ def test_every_keyword_of_the_reconstructor_has_a_flag_with_its_default():
     parameters = inspect.signature(ctpddr.Reconstructor).parameters.values()
     keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     assert "tv" in keywords
-    assert keywords.items() <= asdict(SolverOptions()).items()
+    assert keywords.items() <= asdict(SolverSettings()).items()
     assert keywords.items() <= vars(build_parser().parse_args([])).items()
 
 
@@ -66,7 +66,10 @@ def test_python_m_is_the_same_program():
         ("a.npy -o image.jpg", ".tif"),
         ("a.npy -o image.npy --format tif", "disagree"),
         ("a.npy --workers 0", "--workers"),
-        ("a.npy --workers 2 --scheduler there", "one of them"),
+        ("a.npy --workers 2 --scheduler 127.0.0.1:1", "one of them"),
+        ("a.npy --scheduler tcp://127.0.0.1:port", "HOST:8786"),
+        ("a.npy --method fbp --diagnose", "iterative"),
+        ("a.npy --theta 2", "theta"),
         ("a.npy --method all --steps 1,1,1", "steps"),
         ("--phantom shepp --noise -1", "--noise"),
         ("--phantom shepp --flat f.tif", "--flat"),
