@@ -1,6 +1,7 @@
 """Listed angles: where they come from, which entries apply, and their unit."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,13 @@ def gather_angles(raw: RawScan, path: Path, options: ScanOptions) -> None:
     elif options.arc is not None or options.endpoint is not None:
         raw.angles = None
     elif raw.angles is None and (beside := _file_beside(path, raw)):
-        _read_file(raw, beside)
-        raw.notes.append(f"Took the angles from {beside.name} (--angles or --arc overrides).")
+        # A plain angles.txt among several scans need not be meant for this one.
+        meant = path.is_dir() or beside.stem.startswith(path.stem) or options.angle_range
+        if meant or _fits(beside, raw):
+            _read_file(raw, beside)
+            raw.notes.append(f"Took the angles from {beside.name} (--angles or --arc overrides).")
+        else:
+            raw.notes.append(f"Left {beside.name} aside: it does not list one angle for each view.")
     if options.angle_range:
         if raw.angles is None:
             raise InputError("--angle-range picks from a list of angles; give --angles FILE too")
@@ -108,6 +114,13 @@ def _file_beside(path: Path, raw: RawScan) -> Path | None:
         if found:
             return found[0]
     return None
+
+
+def _fits(path: Path, raw: RawScan) -> bool:
+    trial = RawScan(raw.data)
+    with suppress(InputError):
+        _read_file(trial, path)
+    return trial.angles is not None and len(trial.angles) in raw.data.shape
 
 
 def _read_file(raw: RawScan, path: Path) -> None:

@@ -8,6 +8,7 @@ from ctpddr.scans.stored import ALL, Stored
 
 _NAMES = ("slices", "views", "bins")
 _CLEARLY = 3.0
+_NO_EVIDENCE = 0.3
 
 
 class Stack:
@@ -78,14 +79,26 @@ def decide_axes(array: Stored, views: int | None, may_assume: bool) -> tuple[str
 def mass_drift(lines: np.ndarray) -> float:
     """The share, from 0 to 1, of the change from line to line that is a change of their sums.
 
-    Every view of a sinogram sums to the object's mass, so for a sinogram this is small.
+    Every view of a sinogram sums to the object's mass, so for a sinogram this is small. Counts
+    have that property once their logarithm is taken.
     """
     lines = lines.astype(float)
     finite = np.isfinite(lines)
     lines = np.where(finite, lines, np.median(lines[finite]) if finite.any() else 0.0)
     lines /= np.abs(lines).max() or 1.0
-    change = np.std(lines - lines.mean(axis=0))
-    return float(np.std(lines.mean(axis=1)) / change) if change > 1e-6 else 0.3
+    forms = [lines]
+    if np.mean(lines > 0) > 0.98:
+        forms.append(np.log(np.where(lines > 0, lines, np.median(lines))))
+    drifts = []
+    for form in forms:
+        change = form - form.mean(axis=0)
+        power = np.mean(change**2)
+        # Lines that are equal but for noise, whose neighbouring bins are unrelated, show nothing.
+        if power > 1e-12 and np.sum(change[:, 1:] * change[:, :-1]) > 0.3 * power * change.size:
+            drifts.append(float(np.std(form.mean(axis=1)) / np.sqrt(power)))
+        else:
+            drifts.append(_NO_EVIDENCE)
+    return min(drifts)
 
 
 def _middle(stack: Stack) -> np.ndarray:

@@ -35,6 +35,13 @@ def decide_kind(values: np.ndarray) -> tuple[str, str]:
     )
 
 
+def looks_like_line_integrals(values: np.ndarray, flat: np.ndarray) -> bool:
+    """Whether values that come with a flat field vanish at both edges, where the flat is lit."""
+    values, flat = _tidy(values), _tidy(flat)
+    dim = np.abs(_edge_levels(values)).max() < 0.02 * values.mean()
+    return bool(dim and _edge_levels(flat).min() > 0.5 * flat.mean())
+
+
 def open_beam_columns(counts: np.ndarray) -> np.ndarray:
     """Bins at either end of the detector that stay as bright as any, in all views."""
     counts = _tidy(counts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctpddr.errors import BackendError, InputError
 from ctpddr.scans.axes import Stack
-from ctpddr.scans.kinds import decide_kind, open_beam_columns
+from ctpddr.scans.kinds import decide_kind, looks_like_line_integrals, open_beam_columns
 from ctpddr.scans.options import ScanOptions, parse_range
 from ctpddr.scans.readers import load
 from ctpddr.scans.readers.series import tiffs_in
@@ -80,6 +80,11 @@ def choose_normaliser(
         return Normaliser(kind)
     flat, dark = (_field(raw, role, data, options) for role in ("flat", "dark"))
     if flat and not options.open_beam:
+        if kind is None and looks_like_line_integrals(values, _mean(flat, probe)):
+            raise InputError(
+                "there is a flat field, but the values look like line integrals already; "
+                "say --data-kind minus-log or --data-kind counts"
+            )
         raw.notes.append(
             f"Read the values as counts, and corrected them with {flat.views} flat and "
             f"{dark.views if dark else 0} dark frames (--data-kind overrides)."

@@ -125,7 +125,7 @@ def _checked(name: str, value: Any, details: Any) -> Any:
         if value not in (True, False):
             raise InputError(f"{name} is {value!r}; give True or False")
         return bool(value)
-    return {int: count, float: positive, str: _text}[details["type"]](name, value)
+    return _CHECKS[details["type"]](name, value)
 
 
 def _text(name: str, value: Any) -> str:
@@ -170,7 +170,11 @@ def _axes(name: str, value: Any) -> str:
     return ",".join(names)
 
 
-_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+# By the name of the option, or else by its type.
+_CHECKS: dict[str | type, Callable[[str, Any], Any]] = {
+    int: count,
+    float: positive,
+    str: _text,
     "angles": _angles,
     "angle_range": _range,
     "open_beam": _range,

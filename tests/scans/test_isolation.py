@@ -61,6 +61,20 @@ def test_a_mutated_file_is_refused_or_keeps_its_meaning(tmp_path, name):
             assert wrong <= (0 if name in CHECKSUMMED else 0.005), at
 
 
+def test_files_that_crash_or_stall_their_c_parser(tmp_path, monkeypatch):
+    monkeypatch.setattr(isolation, "BASE_SECONDS", 2)
+    FILES["v5.mat"](tmp_path / "a.mat")
+    data = bytearray((tmp_path / "a.mat").read_bytes())
+    data[data.index(np.array([7, samples.stack().nbytes], "<u4").tobytes())] = 200  # a type code
+    (tmp_path / "a.mat").write_bytes(data)
+    assert outcome(tmp_path / "a.mat") is None
+    data = bytearray(samples.write_exchange(tmp_path / "a.h5").read_bytes())
+    heap = data.index(b"GCOL")
+    data[heap + 16 : heap + 32] = bytes(16)  # a heap object of no size
+    (tmp_path / "a.h5").write_bytes(data)
+    assert outcome(tmp_path / "a.h5") is None
+
+
 def test_a_crash_costs_only_the_child():
     with pytest.raises(InputError, match="crashed"):
         isolated(os.abort, work=0)

@@ -11,7 +11,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctpddr import InputError, ParallelBeam, phantoms
+from ctpddr import InputError, ParallelBeam, Reconstructor, phantoms
 from ctpddr.scans.loading import read_scan
 from ctpddr.scans.options import ScanOptions
 from tests.scans.samples import BINS, DEGREES, VIEWS, projections, saved, sinogram, stack
@@ -57,6 +57,14 @@ def test_axis_order(tmp_path, options):
     assert_array_equal(read_scan(path, **options).sinogram, stack())
     path = saved(tmp_path, stack().T)
     assert_array_equal(read_scan(path, axes="bins,views,slices", **options).sinogram, stack())
+
+
+@pytest.mark.parametrize("size", [42, 80])
+@pytest.mark.parametrize("seed", range(4))
+def test_equal_noisy_slices_are_not_taken_for_views(tmp_path, size, seed):
+    clean = np.repeat(sinogram(seed, size=size)[None], 20, axis=0)
+    counts = np.random.default_rng(seed).poisson(1e4 * np.exp(-clean))
+    assert read_scan(saved(tmp_path, counts), data_kind="counts").sinogram.shape == clean.shape
 
 
 def test_unclear_tiff_stack_asks_for_the_axes(tmp_path):
@@ -144,10 +152,12 @@ def test_angles_in_any_order_keep_the_same_views(tmp_path, degrees, convert):
 def test_doubtful_angles_name_their_flag(tmp_path):
     path = saved(tmp_path, sinogram())
     np.savetxt(tmp_path / "angles.txt", [0, 0, *DEGREES, DEGREES[-1]])
+    assert "Left angles.txt aside" in read_scan(path).decisions[0]
+    (tmp_path / "angles.txt").rename(tmp_path / "scan_angles.txt")
     with pytest.raises(InputError, match=r"33 angles for 30 views.*--angle-range 2:32"):
         read_scan(path)
     assert_allclose(read_scan(path, angle_range="2:32").geometry.angles, np.radians(DEGREES))
-    np.savetxt(tmp_path / "angles.txt", DEGREES / 15)
+    np.savetxt(tmp_path / "scan_angles.txt", DEGREES / 15)
     with pytest.raises(InputError, match="--angle-unit"):
         read_scan(path)
     assert_allclose(read_scan(path, angle_unit="radians").geometry.angles, DEGREES / 15)
@@ -168,6 +178,17 @@ def test_a_wide_object_gets_a_padded_grid(tmp_path):
     assert scan.geometry.size[0] >= 70
     assert scan.crop(np.zeros(scan.geometry.size)).shape == (BINS, BINS)
     assert read_scan(path, pad=False).geometry.size == (BINS, BINS)
+
+
+def test_the_padded_grid_removes_the_bright_rim(tmp_path):
+    phantom, wide = phantoms.shepp_logan(), ParallelBeam(56, 24, 32)
+    path, truth = saved(tmp_path, phantom.sinogram(wide)), phantom.image(wide)[12:44, 12:44]
+    excess = {}
+    for pad in (None, False):
+        scan = read_scan(path, pad=pad, center=15.5)
+        image = scan.crop(Reconstructor(scan.geometry, tol=0.03)(scan.sinogram))
+        excess[pad] = (image - truth).max()
+    assert excess[None] < 0.35 < 0.7 < excess[False]
 
 
 def test_slices(tmp_path):

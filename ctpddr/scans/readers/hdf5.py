@@ -1,5 +1,6 @@
 """HDF5 files: list their arrays, through links, and pass them to the right convention."""
 
+import math
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
@@ -40,11 +41,18 @@ class Dataset(Stored):
                 raise missing_file([str(part)])
         with _open(self.path) as file:
             dataset = file[self.name]
+            stored = dataset.id.get_storage_size()
             if dataset.chunks:
-                chunk = int(np.prod(dataset.chunks, dtype=object)) * dataset.dtype.itemsize
+                chunk = math.prod(dataset.chunks) * dataset.dtype.itemsize
                 within("bytes in one chunk", chunk, 2 * MAX_WHOLE_BYTES)
-            if not dataset.is_virtual and not dataset.id.get_storage_size():
-                raise InputError(f"{self.name} was never written; export the scan again")
+                if stored % chunk and not dataset.id.get_create_plist().get_nfilters():
+                    raise ValueError("its chunks are compressed, but no filter is named")
+                # Missing chunks read as zeros. Zero counts get masked; zero line integrals do not.
+                grid = (-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
+                if dataset.dtype.kind == "f" and dataset.id.get_num_chunks() < math.prod(grid):
+                    stored = 0
+            if not dataset.is_virtual and not stored:
+                raise InputError(f"{self.name} was not written in full; export the scan again")
             if self.transposed:
                 return np.asarray(dataset[index[::-1]]).T
             return np.asarray(dataset[index])

@@ -28,22 +28,26 @@ def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) ->
     if sum(map(_is_image, arrays.values())) > 1 and not options.dataset:
         raw.notes.append(f"Read the array {name} (--dataset picks another).")
     others = {key: array for key, array in arrays.items() if key != name}
+    # Far from the data, "center" or "dark" may as well belong to a slit or a shutter.
+    groups = ("", name.rpartition("/")[0])
+    beside = [key for key in others if key.rpartition("/")[0] in groups]
     key: str | None
     for role, pattern in (("flat", FLAT), ("dark", DARK)):
         given = getattr(options, role)
         if given and not Path(given).exists():
             key = _lookup(others, given, f"--{role} {given} is neither a file nor an array here")
         else:
-            key = nearest(matching(others, pattern), name)
+            key = nearest(matching(beside, pattern), name)
         setattr(raw, role, others[key] if key else None)
     lists = {key: array for key, array in others.items() if is_list(array)}
     if key := nearest(matching(lists, ANGLES), name):
         take_angles(raw, key, lists[key])
     numbers = {key: array for key, array in others.items() if array.size == 1}
-    if key := nearest(matching(numbers, "cent(er|re)|rotation_cent(er|re)"), name):
+    stated = [key for key in beside if key in numbers]
+    if key := nearest(matching(stated, "cent(er|re)|rotation_cent(er|re)"), name):
         raw.center = numbers[key].whole().item()
     for length in LENGTHS:
-        if key := nearest(matching(numbers, length), name):
+        if key := nearest(matching(stated, length), name):
             raw.lengths[length] = numbers[key].whole().item()
     if not raw.lengths and (key := nearest(matching(numbers, _PITCH), name)):
         _take_pitch(raw, numbers[key])

@@ -29,7 +29,9 @@ def from_arrays(arrays: Arrays, options: ScanOptions) -> RawScan:
     if len(raw.data.shape) == 3:
         raw.axes = "views,slices,bins"
     per_frame = {key: array for key, array in arrays.items() if array.shape == (frames,)}
-    if raw.angles is None and options.angles is None and options.arc is None:
+    if key := nearest(matching(per_frame, "rotation_angle"), name):
+        named.take_angles(raw, key, per_frame[key])
+    elif options.arc is None and not isinstance(options.angles, str | tuple):
         _take_motor(raw, per_frame, name)
 
     keys = matching(per_frame, "image_key_control") or matching(per_frame, "image_key")

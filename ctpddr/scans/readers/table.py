@@ -15,7 +15,9 @@ from ctpddr.scans.stored import InMemory, RawScan
 
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _ANGLE = re.compile(r"angle|theta|(?<![a-z])(rot|deg|rad)|°", re.IGNORECASE)
+_INDEX = re.compile(r"view|index|frame|image|number|no?\.?", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|VALUE!|NUM!|REF!|NAME\?)|\b[nN]/[aA]\b")
 _WIDE = 8  # numbers on a line, from which a table counts as a sinogram rather than as notes
 
 
@@ -64,14 +66,15 @@ def load(path: Path, options: ScanOptions) -> RawScan:
 def load_angles(path: Path) -> tuple[np.ndarray, str | None]:
     """Return a row, a column or the angle column of a table, and the unit in its header."""
     header, values = _parse(path, one_column=True)
+    unit = _unit(" ".join(" ".join(line) for line in header))
     if 1 in values.shape:
-        return values.ravel(), _unit(" ".join(" ".join(line) for line in header))
-    names = header[-1] if header and len(header[-1]) == values.shape[1] else []
-    columns = [k for k, name in enumerate(names) if _ANGLE.search(name)]
-    columns = columns or [k for k, column in enumerate(values.T) if not _counts_up(column)]
+        if header and _INDEX.fullmatch(header[-1][0]) and _counts_up(values.ravel()):
+            raise InputError("it only numbers the views; add their angles")
+        return values.ravel(), unit
+    columns = [column for column in values.T if not _counts_up(column)]
     if len(columns) != 1:
         raise InputError("it is unclear which column has the angles; head that one 'angle'")
-    return values[:, columns[0]], _unit(names[columns[0]] if names else "")
+    return columns[0], unit
 
 
 def _parse(path: Path, one_column: bool) -> tuple[list[list[str]], np.ndarray]:
@@ -80,26 +83,43 @@ def _parse(path: Path, one_column: bool) -> tuple[list[list[str]], np.ndarray]:
     numbered = enumerate(decode(path.read_bytes()).splitlines(), 1)
     lines = [(n, line.strip(" []()")) for n, line in numbered if line.strip(' \t;,|"[]')]
     body = [line for _, line in lines if re.match(r"[\s\"]*[+-]?[.,]?\d", line)]
+    body = body or [line for _, line in lines[1:]]
     delimiter = _delimiter(body, [line for _, line in lines[:1]], one_column)
     header: list[list[str]] = []
     rows: list[np.ndarray] = []
     for number, line in lines:
+        line = _SPREADSHEET_ERROR.sub("nan", line)
         comment = line.startswith(("#", "%", "//"))
         cells = _cells(line.lstrip("#%/ ") if comment else line.partition("#")[0], delimiter)
+        if one_column and header and not comment and _numbers(cells):
+            cells = _under_angle(cells, header[-1], split=bool(delimiter and delimiter in line))
         if comment or (not rows and _is_heading(cells)):
-            header += [] if rows else [cells]
+            header += [cells] if cells and not rows else []
             continue
-        if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
-            raise InputError(f"line {number} has {bad[0][:20]!r} for a number; correct it")
+        row = _row(cells, number)
         if rows and len(cells) != len(rows[0]):
             raise InputError(
                 f"line {number} has {len(cells)} values but the lines above have {len(rows[0])}; "
                 "complete or remove it"
             )
-        rows.append(np.array([float(cell.replace(",", ".")) for cell in cells]))
+        rows.append(row)
     if not rows:
         raise InputError("the file holds no table of numbers; give a text or CSV table")
     return header, np.stack(rows)
+
+
+def _under_angle(cells: list[str], names: list[str], split: bool) -> list[str]:
+    """Only the cell in the column that is headed as the angle, if there is one such column."""
+    columns = [k for k, name in enumerate(names) if _ANGLE.search(name)]
+    if len(columns) == 1 and (len(cells) == len(names) or (split and len(cells) < len(names))):
+        return cells[columns[0] : columns[0] + 1] or [""]
+    return cells
+
+
+def _row(cells: list[str], number: int) -> np.ndarray:
+    if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
+        raise InputError(f"line {number} has {bad[0][:20]!r} for a number; correct it")
+    return np.array([float(cell.replace(",", ".")) for cell in cells])
 
 
 def _delimiter(body: list[str], first: list[str], one_column: bool) -> str | None:
@@ -137,7 +157,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 def _is_heading(cells: list[str]) -> bool:
     """Words, or the column numbers under a label. A damaged line of numbers is neither."""
     if len(cells) > 2 and not _NUMBER.fullmatch(cells[0]) and _numbers(cells) == len(cells) - 1:
-        return _counts_up(np.array([float(cell.replace(",", ".")) for cell in cells[1:]]))
+        return _counts_up(_row(cells[1:], 0))
     return _numbers(cells) <= len(cells) / 2 and any(re.search(r"[^\W\d]|--|==", c) for c in cells)
 
 

@@ -91,17 +91,23 @@ def _describe(path: Path, name_it: bool) -> tuple[int, tuple[int, ...]]:
             raise InputError("this is a colour image; export the measured values in grey")
         count = len(file.pages)
         within("pages", count, MAX_VIEWS)
-        if count == 1:  # ImageJ writes only the first header of a large stack
-            count = file.series[0].size // (page.shape[-2] * page.shape[-1])
+        if count == 1 or file.is_imagej or file.is_shaped:
+            declared = sum(part.size for part in file.series) // (page.shape[-2] * page.shape[-1])
+            spare = file.filehandle.size - page.dataoffsets[0] - page.nbytes
+            if declared == 1 and page.is_final and spare >= page.nbytes and not spare % page.nbytes:
+                raise ValueError("it holds more images than its header lists")
+            if count not in (1, declared):  # ImageJ writes only the first header of a large stack
+                raise ValueError(f"it has {count} of {declared} pages")
+            count = declared
         return count, page.shape[-2:]
 
 
 def _plane(file: Any, number: int, index: Index) -> np.ndarray:
     headers = len(file.pages)
-    page = file.pages[number if headers > 1 else 0]
+    page = file.pages[number if headers > 1 else 0].aspage()
     shape = file.pages[0].shape[-2:]
-    if page.shape[-2:] != shape:
-        raise InputError("the pages differ in shape; save each scan in a file of its own")
+    if page.shape[-2:] != shape or page.dtype != file.pages[0].dtype:
+        raise InputError("the pages differ in shape or type; save each scan in a file of its own")
     if not all(page.databytecounts) or not all(page.dataoffsets):
         raise ValueError("a part of the image is missing")
     if not page.is_final:

@@ -44,7 +44,7 @@ def test_a_pickled_scan_reads_any_block(tmp_path, name):
     assert_array_equal(copy.read(2, 5).sinogram, samples.stack(7)[2:5])
 
 
-@pytest.mark.parametrize("name", ["plain.npy", "fortran.npy", "stored.npz", "plain.tif"])
+@pytest.mark.parametrize("name", ["plain.npy", "fortran.npy", "stored.npz", "packed.npz"])
 def test_memory_does_not_grow_with_the_stack(tmp_path, name):
     peaks = []
     for slices in (20, 4000):
@@ -53,7 +53,7 @@ def test_memory_does_not_grow_with_the_stack(tmp_path, name):
         open_scan(tmp_path / name, ScanOptions(axes="slices,views,bins")).read(10, 14)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < (tmp_path / name).stat().st_size / 2
+    assert peaks[1] - peaks[0] < 4000 * samples.sinogram().nbytes / 2
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,27 @@ def test_nexus_pixel_size_becomes_millimetres(tmp_path):
         file["entry/instrument/detector/x_pixel_size"].attrs["units"] = "um"
     geometry = read_scan(tmp_path / "a.nx").geometry
     assert (geometry.bin_width, geometry.pixel_size) == pytest.approx((0.0065, 0.0065))
+
+
+def test_unrelated_nexus_fields_are_ignored(tmp_path):
+    with h5py.File(samples.write_nexus(tmp_path / "a.nxs"), "a") as file:
+        file["entry/instrument/slit/center"] = 3.0
+        file["entry/instrument/shutter/dark"] = 1
+        file["entry/data/theta"] = np.linspace(11, 12, VIEWS + 4)
+    scan = read_scan(tmp_path / "a.nxs")
+    assert_is_the_stack(scan)
+    assert scan.geometry.center == pytest.approx((BINS - 1) / 2, abs=0.2)
+
+
+def test_line_integrals_written_in_part_or_beside_a_flat(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("part", (5, VIEWS, BINS), "f4", chunks=(1, VIEWS, BINS))[0] = 1
+        file["sinogram"], file["flat"] = samples.stack(), np.ones(BINS)
+    with pytest.raises(InputError, match="not written in full"):
+        read_scan(tmp_path / "a.h5", dataset="part")
+    with pytest.raises(InputError, match="--data-kind"):
+        read_scan(tmp_path / "a.h5")
+    assert_is_the_stack(read_scan(tmp_path / "a.h5", data_kind="minus-log"))
 
 
 def test_a_virtual_dataset_needs_its_sources(tmp_path):

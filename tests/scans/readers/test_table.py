@@ -22,6 +22,7 @@ from tests.scans import samples
         "# made on 1.2.2024\n0 # first\n2.25e1\n+45\n",
         "view,angle\n0,0\n1,22.5\n2,45\n",
         'time;"theta, deg"\n7;"0"\n9;"22,5"\n12;"45"\n;\n',
+        "file,angle,note\na.tif,0,ok\nb.tif,22.5,ok\nc.tif,45,ok\n",
         "1\t0\n2\t22.5\n3\t45\n",
     ],
 )
@@ -37,6 +38,8 @@ def test_angle_files(tmp_path, text, encoding):
         ("0\n1\n2x\n", "line 3"),
         ("5 7\n9 8\n", "which column"),
         ("1 2\n3\n", "line 2"),
+        ("view,angle\n0,\n1,5\n2,9\n", "line 2"),
+        ("view\n0\n1\n2\n", "only numbers the views"),
         ("notes\n", "no table"),
     ],
 )
