@@ -96,7 +96,7 @@ def connect(
         stack.callback(logging.disable, logging.root.manager.disable)
         logging.disable()
         with _interrupts_held():
-            target = scheduler or _start_local(distributed, workers or 1, stack)
+            target = scheduler or _start_local(workers or 1, stack)
         try:
             client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError):
@@ -108,8 +108,15 @@ def connect(
         yield ClusterPool(client, note)
 
 
-def _start_local(distributed: Any, workers: int, stack: ExitStack) -> Any:
+def _start_local(workers: int, stack: ExitStack) -> Any:
+    import dask
+    import distributed
+
     scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    # Dask would make malloc hand back each temporary, to be faulted in again in the next iteration.
+    stack.enter_context(
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    )
     cluster = distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,

@@ -124,7 +124,7 @@ def save_figure(
         name = next(iter(images))
         save_comparison(file, heading, images, images.pop(name), name, quantities)
     else:
-        quantities["relative error"] = {t.name: t.error for t in trials if t.error}
+        quantities["relative distance to the truth"] = {t.name: t.error for t in trials if t.error}
         save_comparison(file, heading, images, truth, "truth", quantities)
 
 

@@ -66,7 +66,7 @@ def middle_slice(job: tasks.Job, settings: Settings) -> Subject:
     source = tasks.describe_source(job, scan)
     head = tasks.describe_scan(job, settings, scan, source, grids, range(index, index + 1))
     return Subject(
-        job.label + (f", slice {index}" if scan.is_stack else ""),
+        job.source.name + (f", slice {index}" if scan.is_stack else ""),
         job.output,
         head | {"decisions": [*scan.decisions, *grids.decisions], "masked_rays": data.masked},
         grids.padded,

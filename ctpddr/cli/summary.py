@@ -27,7 +27,7 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
     if comparison:
         rows += _pairs(record)
     else:
-        rows.append(("method", f"{record['method']} with {record['projector']}"))
+        rows.append(("method", f"{record['method']} on the pair {record['projector']}"))
     if record["method"] != "fbp":
         rows.append(("weight", _weight(record)))
     if not comparison:
@@ -50,12 +50,12 @@ def unconverged(record: Record) -> str | None:
     if record["converged"]:
         return None
     remedy = "did not converge; raise --max-iter or --tol"
-    if len(record["shape"]) == 2:
+    if len(record["per_slice"]["converged"]) == 1:
         return f"the slice {remedy}"
     verdicts = enumerate(record["per_slice"]["converged"], record["slices"][0])
     short = [str(index) for index, converged in verdicts if not converged]
     listed = ", ".join(short[:_MOST_LISTED]) + (", ..." if len(short) > _MOST_LISTED else "")
-    return f"{len(short)} of {_many(record['shape'][0], 'slice')} ({listed}) {remedy}"
+    return f"{len(short)} of {record['shape'][0]} slices ({listed}) {remedy}"
 
 
 def tally(
@@ -90,14 +90,15 @@ def _pairs(record: Record) -> list[tuple[str, str]]:
     users: dict[str, list[str]] = {}
     for method, projector in zip(record["methods"], record["projector"], strict=True):
         users.setdefault(projector, []).append(method)
-    return [("method", f"{', '.join(names)} with {pair}") for pair, names in users.items()]
+    return [("method", f"{', '.join(names)} on the pair {pair}") for pair, names in users.items()]
 
 
 def _weight(record: Record) -> str:
     weights = [tv for tv in record["per_slice"]["tv"] if tv] or [0.0]
     text = f"tv {statistics.median(weights):.4g}"
-    if min(weights) != max(weights):
-        text += f" (median; {min(weights):.4g} to {max(weights):.4g})"
+    least, most = f"{min(weights):.4g}", f"{max(weights):.4g}"
+    if least != most:
+        text += f" (median; {least} to {most})"
     return text + (", automatic" if record["settings"]["tv"] == "auto" else "")
 
 

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ctpddr.plots.panels import window
 
@@ -56,6 +57,8 @@ def draw_convergence(figure: Any, quantities: Mapping[str, Mapping[str, Curve]])
         for axis, cost in ((by_pairs, "projection pairs"), (by_time, "seconds")):
             if any(len(line.get_xdata()) for line in axis.lines):
                 axis.set(xscale="log", yscale="log")
+                _label_plainly(axis.xaxis)
+                _label_plainly(axis.yaxis)
             axis.set(xlabel=cost, ylabel=label)
             axis.grid(alpha=0.3)
     if axes[0].lines:
@@ -77,3 +80,11 @@ def save_comparison(
     draw_images(figure.add_subfigure(rows[0]), images, reference, reference_name)
     draw_convergence(figure.add_subfigure(rows[1]), quantities)
     figure.savefig(file, format="png", dpi=100)
+
+
+def _label_plainly(axis: Any) -> None:
+    """A short log axis would label every minor tick, and those overlap."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1.0,) if high > 200 * low else (1.0, 2.0, 5.0)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
