@@ -140,10 +140,10 @@ class Output:
         self.discard_work()
         return record
 
-    def discard_work(self) -> None:
-        """Delete finished blocks and waiting records."""
+    def discard_work(self, only: Path | None = None) -> None:
+        """Delete waiting records, and the blocks of all settings or `only` of one folder."""
         for path in self.work.iterdir():
-            if path.is_dir():
+            if path.is_dir() and only in (None, path):
                 shutil.rmtree(path, ignore_errors=True)
             elif path.suffix == ".json":
                 path.unlink()

@@ -195,7 +195,7 @@ def _steps(
     resumed = sum(map(len, plan.done))
     listener.advance(job, 1.0 if plan.finished else resumed / len(plan.slices), earlier=True)
     if plan.grids is None:
-        job.output.discard_work()
+        job.output.discard_work(only=plan.parts.folder)
         return Outcome(job, plan.record, skipped=True)
     if plan.missing:
         yield [_block_task(plan, block, pool, listener) for block in plan.missing]

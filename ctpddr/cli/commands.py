@@ -91,7 +91,7 @@ def _scans(request: Request, console: Console) -> int:
         with _pool(request, console) as pool:
             outcomes = run_jobs(jobs, request.settings, pool, console)
     console.stop()
-    if not lone or passed or (sources and sources != request.inputs):
+    if not lone or (sources and sources != request.inputs):
         console.say(summary.tally(outcomes, failures, passed))
     return 1 if failures or any(outcome.error for outcome in outcomes) else 0
 

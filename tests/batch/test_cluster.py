@@ -75,12 +75,14 @@ def test_ctrl_c_ends_the_workers_too_and_keeps_their_blocks(two_workers, solved)
     assert 0 < len(solved) < 12
 
 
-def test_a_scheduler_is_joined_and_left_running(capsys):
+def test_a_scheduler_is_joined_and_left_running_and_its_cores_are_shared(monkeypatch, capsys):
     write_scan("in/s.npy", 20)
     write_scan("in/t.npy", 2)
     open("in/bad.npy", "w").close()
     command = ["in", *FBP, *STACK, "-o"]
-    threads = torch.get_num_threads()
+    threads = set()
+    monkeypatch.setattr("dask.system.CPU_COUNT", 12)
+    monkeypatch.setattr(torch, "set_num_threads", threads.add)
     with distributed.LocalCluster(
         n_workers=1,
         threads_per_worker=2,
@@ -91,7 +93,7 @@ def test_a_scheduler_is_joined_and_left_running(capsys):
     ) as theirs:
         status = run(*command, "out", "--scheduler", theirs.scheduler_address)
         assert len(theirs.scheduler.workers) == 1
-    torch.set_num_threads(threads)
+    assert threads == {6}
     assert (status, run(*command, "clean")) == (1, 1)
     assert "bad.npy" in capsys.readouterr().err
     for name in ("s.npy", "t.npy"):

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ctpddr import ParallelBeam, Reconstructor
+from ctpddr import DivergenceError, ParallelBeam, Reconstructor
 from ctpddr.batch import solving, storage, tasks
 from ctpddr.batch.output import Output
 from tests.batch import support
@@ -68,6 +68,25 @@ def test_an_input_that_changes_during_the_run_is_not_mixed(monkeypatch, capsys):
     assert run("s.npy", "-o", "out.npy", *FBP, *STACK) == 1
     assert "changed" in capsys.readouterr().err
     assert not Path("out.npy").exists()
+
+
+def test_a_failed_block_is_named_and_the_blocks_before_it_outlast_other_runs(solved, capsys):
+    write_scan("s.npy", 10)
+    command, solve = ["s.npy", *FBP, *STACK, "-o", "out/"], solving.solve
+
+    def diverge_on_the_last(geometry, options, sinogram, *rest):
+        if len(sinogram) < 8:
+            raise DivergenceError("it grew")
+        return solve(geometry, options, sinogram, *rest)
+
+    assert run(*command, "--size", 20) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(solving, "solve", diverge_on_the_last)
+        assert run(*command) == 1
+    assert "s.npy: slices 8:10: it grew" in capsys.readouterr().err
+    solved.clear()
+    assert run(*command, "--size", 20) == run(*command) == 0
+    assert solved == [("s.npy", 8, 10)]
 
 
 def disturb_write(number, disturb, patch):
