@@ -21,3 +21,13 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data in ../shared is not present")
     return folder
+
+
+@pytest.fixture
+def threads():
+    """Sets torch's thread count for one test."""
+    import torch
+
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

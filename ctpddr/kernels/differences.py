@@ -1,36 +1,25 @@
 """One-pass CPU kernels for total variation: the gradient, its adjoint and the dual projection."""
 
-from collections.abc import Callable
-
 import numpy as np
 from torch import Tensor
 
-from ctpddr.kernels import threads
 from ctpddr.kernels.jit import kernel
+from ctpddr.kernels.threads import by_rows
 
 
 def gradient(images: Tensor) -> Tensor:
     """Forward differences, zero in the last row and column: (B, H, W) -> (B, 2, H, W)."""
-    return _by_rows(_gradient, images.new_empty(len(images), 2, *images.shape[1:]), images)
+    return by_rows(_gradient, images.new_empty(len(images), 2, *images.shape[1:]), images)
 
 
 def gradient_adjoint(fields: Tensor) -> Tensor:
     """Minus the divergence: (B, 2, H, W) -> (B, H, W)."""
-    return _by_rows(_gradient_adjoint, fields.new_empty(len(fields), *fields.shape[2:]), fields)
+    return by_rows(_gradient_adjoint, fields.new_empty(len(fields), *fields.shape[2:]), fields)
 
 
 def shrink_into_ball(fields: Tensor, shrink: Tensor, radius: Tensor) -> Tensor:
     """Scale each vector by `shrink`, then shorten it to `radius`. Both have one entry a slice."""
-    return _by_rows(_shrink_into_ball, fields.new_empty(fields.shape), fields, shrink, radius)
-
-
-def _by_rows(function: Callable[..., None], result: Tensor, *operands: Tensor) -> Tensor:
-    """Give each thread the rows that torch would give it, which are then in its cache."""
-    rows = len(result) * result.shape[-2]
-    parts = threads.usable_threads(result.numel())
-    arrays = [tensor.contiguous().numpy() for tensor in (result, *operands)]
-    threads.run(lambda n: function(rows * n // parts, rows * (n + 1) // parts, *arrays), parts)
-    return result
+    return by_rows(_shrink_into_ball, fields.new_empty(fields.shape), fields, shrink, radius)
 
 
 @kernel

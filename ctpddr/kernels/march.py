@@ -63,7 +63,15 @@ def _tabulate(rays: Rays) -> np.ndarray:
     if rays.model == "strip":
         reach = (widest + np.abs(rays.slope) + 1) / 2
     elif rays.model == "pixel":
-        reach = widest / np.maximum(1 - np.abs(rays.width_skew), 1 / across)
+        # w' is linear in the pixel's position, so it is also bounded by its value at the corners.
+        corners = [
+            rays.width + rays.width_step * m + rays.width_skew * (n - rays.offset - rays.slope * m)
+            for m in (0, rows - 1)
+            for n in (0, across - 1)
+        ]
+        skew = np.abs(rays.width_skew)
+        near = np.where(skew < 1, widest / np.maximum(1 - skew, FLAT), np.inf)
+        reach = np.minimum(near, np.max(corners, axis=0))
     else:
         reach = np.ones_like(widest)
     slope = np.where(rays.slope == 0, 1e-30, rays.slope)
@@ -200,7 +208,7 @@ def _weigh(
         n = np.floor(u - reach) + one
         starts[m] = np.int32(min(max(n + base, none), limit) * real(BAND) + scratch[0, m])
         scratch[1, m] = n - u
-        scratch[2, m] = max(width + step * scratch[0, m], tiny)
+        scratch[2, m] = width + step * scratch[0, m]
     if model == _PIXEL:
         skew = real(ray["skew"])
         for t in range(taps):
@@ -214,6 +222,7 @@ def _weigh(
     bend = real(0.25) / max(flank, tiny * half)
     rest = weights[taps - 1]
     for m in range(BAND):
+        scratch[2, m] = max(scratch[2, m], tiny)
         scratch[3, m], rest[m] = one / scratch[2, m], one
     for t in range(taps - 1):
         for m in range(BAND):

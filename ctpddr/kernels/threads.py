@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+from torch import Tensor
 
 SMALL_TASK = 30_000
 """Below this many pixel visits, handing a task to another thread costs more than it saves."""
@@ -91,3 +92,15 @@ def run(task: Callable[[int], object], count: int) -> None:
         raise job.errors[0]
     if not job.finished:  # Ctrl-C struck between C and Python, on the only thread.
         raise KeyboardInterrupt
+
+
+def by_rows(function: Callable[..., None], result: Tensor, *operands: Tensor) -> Tensor:
+    """Call `function(first, last, result, *operands)` on NumPy views, for ranges of image rows.
+
+    Rows are counted through the batch. Only `operands` that are contiguous may be written to.
+    """
+    rows = len(result) * result.shape[-2]
+    parts = usable_threads(result.numel())
+    arrays = [tensor.contiguous().numpy() for tensor in (result, *operands)]
+    run(lambda n: function(rows * n // parts, rows * (n + 1) // parts, *arrays), parts)
+    return result

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ctpddr.errors import InputError
 
@@ -16,11 +17,18 @@ def as_real_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise InputError(f"{name} is a masked array; fill it, and mask rays with weights=0")
-        array = np.asarray(value)
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise InputError(f"{name} has rows of unequal length; give a regular array") from None
         if array.dtype.kind not in "biuf":
             raise InputError(f"{name} holds {array.dtype}; give an array of real numbers")
         wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         value = torch.from_numpy(np.array(array, np.float64 if wide else np.float32, order="C"))
+    if not torch.compiler.is_compiling() and forward_ad.unpack_dual(value).tangent is not None:
+        raise InputError(
+            "forward-mode derivatives are not implemented; use backward() or torch.autograd.grad"
+        )
     if value.is_complex():
         raise InputError(f"{name} is complex; pass its real part or its magnitude")
     return value if value.dtype == torch.float64 else value.float()

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ctpddr.geometry import FanBeam, Geometry
 from ctpddr.operators.pair import ProjectorPair
+from ctpddr.operators.projector import Projector
 from ctpddr.operators.tracing import trace
 
 _WIDE_GAP = 4  # A gap this many times the usual is a part of the circle that was not scanned.
@@ -19,9 +20,21 @@ def filtered_back_projection(projector: ProjectorPair, sinograms: Tensor) -> Ten
     """
     geometry = projector.geometry
     weights = torch.as_tensor(ray_weights(geometry), dtype=sinograms.dtype).to(sinograms.device)
-    if not isinstance(geometry, FanBeam):
-        return projector.backproject(_ramp(sinograms * weights)) / geometry.pixel_size**2
-    return _fan_back_projection(geometry, _ramp(sinograms * weights))
+    sinograms = sinograms * weights
+    if _one_sided(geometry):  # The filtered views reach past the detector's short side.
+        excess = int(np.clip(geometry.bins - 1 - 2 * geometry.center, -geometry.bins, geometry.bins))
+        before = max(excess, 0)
+        sinograms = torch.nn.functional.pad(sinograms, (before, max(-excess, 0)))
+        geometry = geometry.replace(bins=sinograms.shape[-1], center=geometry.center + before)
+        projector = projector.with_geometry(geometry) or Projector(geometry)
+    if isinstance(geometry, FanBeam):
+        return _fan_back_projection(geometry, _ramp(sinograms))
+    return projector.backproject(_ramp(sinograms)) / geometry.pixel_size**2
+
+
+def _one_sided(geometry: Geometry) -> bool:
+    """Whether the axis is so far off centre that many lines are seen from one side only."""
+    return abs(geometry.bins - 1 - 2 * geometry.center) > 0.1 * geometry.bins
 
 
 def ray_weights(geometry: Geometry) -> np.ndarray:
@@ -34,8 +47,7 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
     # An off-centre detector sees some lines from one side only, even in a full turn.
     mine, opposite = _detector_taper(geometry, s), _detector_taper(geometry, -s)
     shares, start, arc = _shares(geometry.angles, 2 * np.pi)
-    one_sided = arc == 2 * np.pi and abs(s[0] + s[-1]) > 0.1 * geometry.bins
-    if not isinstance(geometry, FanBeam) and not one_sided:
+    if not isinstance(geometry, FanBeam) and not (arc == 2 * np.pi and _one_sided(geometry)):
         return _shares(geometry.angles, np.pi)[0][:, None] * np.ones(geometry.bins)
     if arc < 2 * np.pi:  # A smooth window over the arc generalises Parker's weights.
         flank = min(max(2 * np.abs(fan).max(), 4 * shares.mean()), arc / 2)
@@ -81,18 +93,27 @@ def _window(position: np.ndarray, length: float, flank: float) -> np.ndarray:
 
 
 def _detector_taper(geometry: Geometry, s: np.ndarray) -> np.ndarray:
-    return _window(s + geometry.center + 0.5, geometry.bins, geometry.bins / 16)
+    """Falls to 0 at both ends of the detector, over the part that is seen from both sides."""
+    flank = max(min(geometry.center, geometry.bins - 1 - geometry.center), 1)
+    return _window(s + geometry.center + 0.5, geometry.bins, flank)
 
 
 def _ramp(sinograms: Tensor) -> Tensor:
-    """Convolve each view with the band-limited ramp filter for bins of unit width."""
+    """Convolve each view with the band-limited ramp filter for bins of unit width.
+
+    Views fade out beyond the detector, since a step at its ends would become a bright rim.
+    """
     bins = sinograms.shape[-1]
-    length = 1 << (2 * bins - 1).bit_length()
+    margin, run = bins // 4, max(1, bins // 64)
+    fade = torch.linspace(0, torch.pi / 2, margin + 2)[1:-1].sin().square().to(sinograms)
+    left, right = (end.mean(-1, keepdim=True) for end in (sinograms[..., :run], sinograms[..., -run:]))
+    sinograms = torch.cat([left * fade, sinograms, right * fade.flip(0)], dim=-1)
+    length = 1 << (2 * (bins + margin) - 1).bit_length()
     lag = np.fft.fftfreq(length, 1 / length)
     response = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(np.abs(lag), 1)) ** 2, 0)
     response[0] = 0.25
     gains = torch.as_tensor(np.fft.rfft(response).real, dtype=sinograms.dtype).to(sinograms.device)
-    return torch.fft.irfft(torch.fft.rfft(sinograms, length) * gains, length)[..., :bins]
+    return torch.fft.irfft(torch.fft.rfft(sinograms, length) * gains, length)[..., margin : margin + bins]
 
 
 def _fan_back_projection(geometry: FanBeam, filtered: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """The native projector: our own kernels, chosen by the geometry and the tensor's device."""
 
 from functools import lru_cache
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctpddr.choices import MODELS, one_of
 from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.kernels.gpu_choice import Kernel, device_kernel
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.tracing import trace
 
@@ -40,6 +41,7 @@ class Projector(ProjectorPair):
         back_model = model if back_model is None else one_of("back_model", back_model, MODELS)
         super().__init__(geometry, matched=model == back_model, directions=("R", "R*", "V", "V*"))
         self.model, self.back_model = model, back_model
+        self._kernels: dict[tuple[str, torch.device], Kernel] = {}
 
     @property
     def description(self) -> str:
@@ -48,25 +50,24 @@ class Projector(ProjectorPair):
 
     def compute(self, slices: Tensor, direction: Direction) -> Tensor:
         model = self.model if direction in ("R", "R*") else self.back_model
-        kernel = _kernel(self.geometry, model, slices.device)
+        key = model, slices.device
+        if key not in self._kernels:
+            self._kernels[key] = _kernel(self.geometry, *key)
+        kernel = self._kernels[key]
         return kernel.forward(slices) if direction in ("R", "V") else kernel.transpose(slices)
 
     def with_geometry(self, geometry: Geometry) -> "Projector":
         return Projector(geometry, self.model, self.back_model)
 
-
-class _Kernel(Protocol):
-    def forward(self, images: Tensor, /) -> Tensor: ...
-    def transpose(self, sinograms: Tensor, /) -> Tensor: ...
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_kernels": {}}
 
 
-@lru_cache(maxsize=32)
-def _kernel(geometry: Geometry, model: str, device: torch.device) -> _Kernel:
-    """Kernels hold only tables, so equal geometries share them and a pickle leaves them out."""
+@lru_cache(maxsize=4)
+def _kernel(geometry: Geometry, model: str, device: torch.device) -> Kernel:
+    """Kernels hold only tables, so projectors on equal geometries can share them."""
     rays = trace(geometry, model)
     if device.type != "cpu":
-        from ctpddr.kernels.gpu_choice import device_kernel
-
         return device_kernel(rays, device)
     if isinstance(geometry, FanBeam):
         from ctpddr.kernels.march import MarchKernel

@@ -30,7 +30,7 @@ def trace(geometry: Geometry, model: str) -> Rays:
     flat = np.abs(slope) < FLAT
     offset = np.where(flat, offset + slope * np.where(by_columns, left, top), offset)
     slope = np.where(flat, 0.0, slope)
-    if model == "line":  # A ray along a pixel edge counts once, for the higher index, as in ASTRA.
+    if model == "line":  # A ray along a pixel edge counts once, for the higher index.
         offset = np.where(flat, np.floor(offset + 0.5 + FLAT), offset)
 
     scale = d / np.abs(across)

@@ -1,6 +1,5 @@
 """What an unmatched back-projector costs, and what can be proved about it."""
 
-import math
 import textwrap
 from dataclasses import dataclass, replace
 
@@ -87,7 +86,11 @@ class Diagnosis:
             return (
                 "The bias is unknown: it needs the exact adjoint, and a run that does not diverge."
             )
-        bound = f"is {self.bias_bound:.1%}" if math.isfinite(self.bias_bound) else "needs l2 > 0"
+        bound = f"is {self.bias_bound:.1%}"
+        if self.bias_bound > 1:
+            bound = f"is {self.bias_bound:.3g} times the image's norm, which says nothing at this l2"
+        if self.l2 == 0:
+            bound = "needs l2 > 0"
         return _wrapped(
             f"Cost: the image differs by {self.bias:.2%} from the one that the exact adjoint gives. "
             f"The proved bound on this bias {bound}."

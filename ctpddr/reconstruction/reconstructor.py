@@ -17,6 +17,7 @@ from ctpddr.operators.fbp import fill_masked, filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
 from ctpddr.reconstruction.diagnosis import Diagnosis, diagnose
+from ctpddr.reconstruction.features import Features
 from ctpddr.reconstruction.implicit import FixedPoint, require_transposes
 from ctpddr.reconstruction.result import Result
 from ctpddr.reconstruction.slices import broadcast, gather
@@ -232,9 +233,9 @@ class Reconstructor(nn.Module):
         if self.method == "fbp":
             tv = torch.zeros_like(slices.l0)
         elif isinstance(self.tv, str):
-            tv = slices.l0 * automatic_weight(
-                self.geometry, found.curvature, slices.sinograms, slices.weights
-            )
+            features = Features(self.geometry, slices.sinograms, slices.weights)
+            curvature = found.curvature * slices.density
+            tv = slices.l0 * automatic_weight(self.geometry, features, curvature)
         else:
             tv = broadcast("tv", self.tv, slices.l0, leading) / slices.scale
         stiffness = found.curvature * (

@@ -13,32 +13,7 @@ from ctpddr.solvers import step_rules
 from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.problem import StepRule, Steps
 
-K = dict(
-    t=0.0,
-    ta=-0.6,
-    s1=-1.6,
-    s1a=0.2,
-    s2=0.4,
-    s2a=0.55,
-    tp=1.0,
-    s1p=0.0,
-    s2p=1.0,
-    theta=1.9,
-    last=1.0,
-    tv=0.0,
-    s1v=0.0,
-    s2v=0.0,
-    cap=200,
-    k0=5,
-    cp=-3.0,
-    cpa=-0.5,
-    share=0.5,
-    cpth=1.8,
-    cv=1.5,
-    lv=1.8,
-    cvth=1.0,
-    lvth=1.0,
-)
+K = {'t': 0.35, 'ta': -0.6, 's1': -2.2, 's1a': 0.2, 's2': 0.9, 's2a': 0.75, 'tp': 1.0, 's1p': -0.5, 's2p': 0.6, 'theta': 1.98, 'last': 1.4, 'tv': 0.25, 's1v': 0.0, 's2v': 0.0, 'cap': 200, 'k0': 9.0, 'cp': -3.0, 'cpa': -0.5, 'share': 0.5, 'cpth': 1.8, 'cv': 1.5, 'lv': 1.8, 'cvth': 1.0, 'lvth': 1.0}
 import math
 
 

@@ -12,6 +12,8 @@ from ctpddr.geometry import FanBeam
 from ctpddr.operators.gradient import gradient
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.reconstruction import steps as automatic
+from ctpddr.reconstruction.features import Features
+from ctpddr.reconstruction.fused import FusedPddr
 from ctpddr.reconstruction.slices import Slices
 from ctpddr.reconstruction.survey import Survey
 from ctpddr.reconstruction.terms import (
@@ -21,11 +23,11 @@ from ctpddr.reconstruction.terms import (
     HuberConjugate,
     Projection,
 )
-from ctpddr.reconstruction.weight import contrast
 from ctpddr.solvers import step_rules
 from ctpddr.solvers.batching import Scalar
 from ctpddr.solvers.loop import Run, drive
 from ctpddr.solvers.options import SolverOptions
+from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Block, Meter, Problem, StepRule
 from ctpddr.solvers.proximal import Nonnegative, Proximal, Quadratic
 from ctpddr.solvers.reports import Progress
@@ -148,6 +150,7 @@ class Task:
             mu=self._mu()[0],
             reduction=1e-2 if self.options.steps == "certified" else 0.5,
             keep_dual=1 if keep_dual else None,
+            pddr=FusedPddr if FusedPddr.suits(problem) else Pddr,
         )
 
     def _rule(self, slices: Slices, tv: Tensor) -> StepRule:
@@ -161,7 +164,7 @@ class Task:
         if options.steps != "auto":
             return StepRule(options.explicit_steps(2))
         stiffness = slices.l0 * slices.density * self.survey.curvature
-        strength = tv / (stiffness * contrast(geometry, slices.sinograms, slices.weights))
+        strength = tv / (stiffness * Features(geometry, slices.sinograms, slices.weights).disc[0])
         strength = strength.nan_to_num(1.0).clamp(1e-2, 1e2)
         if options.is_pddr:
             coverage = geometry.views / math.sqrt(math.prod(geometry.size))

@@ -13,13 +13,19 @@ class _Explicit(Method):
 
     def __init__(self, problem: Problem, steps: Steps) -> None:
         self.problem, self.steps = problem, steps
-        self.x = self.previous = problem.start.clone()
+        self.x = problem.start.clone()
         self.y = problem.dual_start or [
             torch.zeros_like(block.operator.forward(self.x)) for block in problem.blocks
         ]
 
-    def gap(self) -> Tensor:
-        return norm(self.x - self.previous)
+    def step(self, iteration: int, check: bool) -> None:
+        previous = self.x
+        self._iterate()
+        if check:
+            self.gap = norm(self.x - previous)
+
+    def _iterate(self) -> None:
+        raise NotImplementedError
 
     def dual(self, block: int) -> Tensor:
         return self.y[block]
@@ -57,8 +63,8 @@ class ChambollePock(_Explicit):
         self.base = self.x  # The relaxed iterate. Unlike x it may leave the domain of G.
         self.proximal = list(range(len(problem.blocks)))
 
-    def step(self, iteration: int, may_wait: bool) -> None:
-        self.previous, self.x = self.x, self._descend()
+    def _iterate(self) -> None:
+        self.x = self._descend()
         y = self._ascend(torch.lerp(self.base, self.x, 2.0), self.proximal)
         self.y = [self._relax(old, new) for old, new in zip(self.y, y, strict=True)]
         self.base = self._relax(self.base, self.x)
@@ -106,7 +112,7 @@ class LorisVerhoeven(_Explicit):
         self.base, self.u = self.x, torch.zeros_like(self.x)
         self.force = self._pull(self.u, 1.0, self.proximal)  # sum_i V_i* y_i + u
 
-    def step(self, iteration: int, may_wait: bool) -> None:
+    def _iterate(self) -> None:
         tau, old = self.steps.tau, self.y
         rho = self.PRIMAL_SHARE / tau
         for i in self.smooth:
@@ -117,7 +123,7 @@ class LorisVerhoeven(_Explicit):
         self.y = self._ascend(predicted, self.proximal)
         shifted = plus(predicted, 1 / rho, self.u)
         # Moreau's identity gives u', and on the way an iterate that lies in the domain of G.
-        self.previous, self.x = self.x, self.problem.primal(shifted, 1 / rho)
+        self.x = self.problem.primal(shifted, 1 / rho)
         u = add_(shifted, -1.0, self.x).mul_(wide(rho, shifted))
         force = self._pull(u, 1.0, self.proximal)
 

@@ -22,13 +22,11 @@ class Method(Batched):
 
     problem: Problem
     x: Tensor
+    gap: Tensor
+    """The size of the fixed-point residual at the last check, in the unit of x."""
 
-    def step(self, iteration: int, may_wait: bool) -> None:
-        """Advance once. Only if `may_wait` can it read a value back from the device."""
-        raise NotImplementedError
-
-    def gap(self) -> Tensor:
-        """The size of the last step's fixed-point residual, in the unit of x."""
+    def step(self, iteration: int, check: bool) -> None:
+        """Advance once. Only a step before a `check` sets `gap`, or waits for the device."""
         raise NotImplementedError
 
     def dual(self, block: int) -> Tensor:
@@ -71,7 +69,7 @@ class Run:
         assert self.method is not None
         started = time.perf_counter()
         check = self.iteration + 1 in (self._check_at, self.max_iter)
-        self.method.step(self.iteration, may_wait=check or self.x.device.type == "cpu")
+        self.method.step(self.iteration, check)
         self.iteration += 1
         meter = self.method.problem.meter
         self.pairs, meter.pairs = self.pairs + meter.pairs / len(self.active), 0.0
@@ -99,7 +97,7 @@ class Run:
 
     def _test(self, method: Method) -> None:
         assert self.monitor is not None
-        distance = self.monitor.observe(self.iteration, method.x, method.gap())
+        distance = self.monitor.observe(self.iteration, method.x, method.gap)
         last = self.iteration == self.max_iter
         done = distance <= self.tol
         suspect = last and not done.all() and not method.problem.matched

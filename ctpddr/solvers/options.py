@@ -95,11 +95,12 @@ class SolverOptions:
         mu: Sequence[Scalar] | None,
         reduction: float,
         keep_dual: int | None,
+        pddr: type[Pddr] = Pddr,
     ) -> Run:
         """Set up a run. `reduction` is the default `inner_tol` of the solvers that follow progress."""
         method: Method
         if self.is_pddr:
-            method = Pddr(problem, rule, self._inner_solver(problem, reduction), mu)
+            method = pddr(problem, rule, self._inner_solver(problem, reduction), mu)
         else:
             method = BASELINES[self.method](problem, rule.steps)
         quick = self.is_pddr and self.steps == "auto"

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, add_, norm, plus, scaled, wide
+from ctpddr.solvers.batching import Batched, Scalar, add_, norm, scaled, wide
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
 from ctpddr.solvers.problem import Block, LinearMap, Problem, StepRule
@@ -28,6 +28,8 @@ class Pddr(Method):
     see `ctpddr.theory.step_region`. Eliminating w leaves a system in v for the inner solver.
     """
 
+    system_type = System
+
     def __init__(
         self,
         problem: Problem,
@@ -39,59 +41,53 @@ class Pddr(Method):
         mu = mu or [0.0] * (1 + len(problem.blocks))
         carried = [_carried(block) for block in problem.blocks]
         operators = [block.operator for block in carried]
-        self.system = System(
-            operators, problem.start.clone(), problem.preconditioner, inner.subsets
-        )
-
-        steps = rule.steps
-        self.primal = _Variable(problem.primal, mu[0], steps.tau, problem.start.clone())
-        points = [
-            image * wide(s, image) for image, s in zip(self.system.images, steps.sigma, strict=True)
-        ]
-        for index, y in enumerate(problem.dual_start or []):
-            block = problem.blocks[index]
-            points[index] += block.operator.backward(y) if block.least_squares else y
-        functions = [block.conjugate for block in carried]
-        self.duals = [
-            _Variable(*parts) for parts in zip(functions, mu[1:], steps.sigma, points, strict=True)
-        ]
+        start, steps = problem.start, rule.steps
+        self.system = self.system_type(operators, start.clone(), problem.preconditioner, inner.subsets)
+        self.primal = Variable(problem.primal, mu[0], steps.tau, start.clone())
+        self.duals = []
+        for i, (block, sigma) in enumerate(zip(carried, steps.sigma, strict=True)):
+            image = self.system.image(i)
+            point = image * wide(sigma, image)
+            if problem.dual_start is not None:
+                y, original = problem.dual_start[i], problem.blocks[i]
+                point += y if block is original else original.operator.backward(y)
+            self.duals.append(Variable(block.conjugate, mu[1 + i], sigma, point))
         self._set_matrix()
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]
         return self.primal.value
 
-    def step(self, iteration: int, may_wait: bool) -> None:
-        system, primal = self.system, self.primal
+    def step(self, iteration: int, check: bool) -> None:
         if self.rule.advance(iteration):
             steps = self.rule.steps
-            for variable, step in zip(
-                [primal, *self.duals], (steps.tau, *steps.sigma), strict=True
-            ):
+            for variable, step in zip([self.primal, *self.duals], (steps.tau, *steps.sigma), strict=True):
                 variable.change_step(step)
             self._set_matrix()
         if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
-            system.refresh()
+            self.system.refresh()
+        may_wait = check or self.system.v.device.type == "cpu"
+        self.inner.solve(self.system, self.residual(), may_wait)
+        if check:
+            self.gap = norm(self.system.v - self.x)
+        self.relax(self.rule.steps.theta)
 
+    def residual(self) -> Tensor:
+        """2 x - p - (1 + t mu_G) v - t sum_i V_i* w_i, which the inner solver drives to zero."""
+        system, primal = self.system, self.primal
         residual = add_(primal.reflection(), -system.shift, system.v)
-        reflections = [dual.reflection() for dual in self.duals]
-        for dual, b, operator, image in zip(
-            self.duals, reflections, system.operators, system.images, strict=True
-        ):
-            add_(
-                residual, -primal.step / dual.damping, operator.backward(plus(b, dual.step, image))
-            )
-        self.inner.solve(system, residual, may_wait)
+        for i, operator in enumerate(system.operators):
+            add_(residual, -primal.step, operator.backward(self._w(i)))
+        return residual
 
-        theta = self.rule.steps.theta
-        self.move = system.v - primal.value
-        primal.advance(theta, self.move)
-        for dual, b, image in zip(self.duals, reflections, system.images, strict=True):
-            w = scaled(1 / dual.damping, add_(b, dual.step, image))
-            dual.advance(theta, w.sub_(dual.value))
+    def relax(self, theta: float) -> None:
+        self.primal.advance(theta, self.system.v - self.x)
+        for i, dual in enumerate(self.duals):
+            dual.advance(theta, self._w(i).sub_(dual.value))
 
-    def gap(self) -> Tensor:
-        return norm(self.move)
+    def _w(self, block: int) -> Tensor:
+        dual = self.duals[block]
+        return scaled(1 / dual.damping, add_(dual.reflection(), dual.step, self.system.image(block)))
 
     def dual(self, block: int) -> Tensor:
         term = self.problem.blocks[block]
@@ -105,12 +101,18 @@ class Pddr(Method):
         self.system.set_matrix(self.primal.damping, factors)
 
 
-class _Variable(Batched):
+class Variable(Batched):
     """A point p or q_i, with its `value` x or y_i under the proximal map."""
 
     def __init__(self, function: Proximal, mu: Scalar, step: Scalar, point: Tensor) -> None:
         self.function, self.mu, self.step, self.point = function.less(mu), mu, step, point
-        self.value = self.function(point, step)
+        self.known: Tensor | None = None
+
+    @property
+    def value(self) -> Tensor:
+        if self.known is None:
+            self.known = self.function(self.point, self.step)
+        return self.known
 
     @property
     def damping(self) -> Scalar:
@@ -121,11 +123,12 @@ class _Variable(Batched):
         return torch.lerp(self.point, self.value, 2.0)
 
     def advance(self, theta: float, move: Tensor) -> None:
-        self.value = self.function(add_(self.point, theta, move), self.step)
+        add_(self.point, theta, move)
+        self.known = None
 
     def change_step(self, step: Scalar) -> None:
         """Keep the value and the subgradient (point - value) / step, so nothing gained is lost."""
-        self.point = plus(self.value, step / self.step, self.point.sub_(self.value))
+        self.point.lerp_(self.value, wide(1 - step / self.step, self.point))
         self.step = step
 
 

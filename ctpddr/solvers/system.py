@@ -41,6 +41,10 @@ class System(Batched):
         """Recompute each A_i v, which gathers rounding errors as it is updated."""
         self.images = [operator.forward(self.v) for operator in self.operators]
 
+    def image(self, block: int) -> Tensor:
+        """A_i v."""
+        return self.images[block]
+
     def set_matrix(self, shift: Scalar, factors: list[Scalar]) -> None:
         self.shift, self.factors = shift, factors
         self.preconditioner.prepare(shift, factors, self.subsets)

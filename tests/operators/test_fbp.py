@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import torch
+
+from ctpddr import FanBeam, ParallelBeam, Reconstructor
+from ctpddr.operators.fbp import fill_masked
+from ctpddr.phantoms import Phantom
+
+PHANTOM = Phantom(((1.0, 0.7, 0.5, 0.1, -0.1, 20.0), (0.5, 0.2, 0.2, 0.3, 0.0, 0.0)))
+FAN = {"bin_width": 0.4, "pixel_size": 0.2, "source_to_axis": 20, "source_to_detector": 40}
+UNEVEN = np.concatenate([np.linspace(0, 1, 120, endpoint=False), np.linspace(1, np.pi, 60)])
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        ParallelBeam(64, 90),
+        ParallelBeam(64, 90, bin_width=0.3, pixel_size=0.5, center=50.2),
+        ParallelBeam(64, np.linspace(0, 2 * np.pi, 181)),
+        ParallelBeam(64, np.linspace(0, 1.5 * np.pi, 150)),
+        ParallelBeam(64, UNEVEN[::-1] + 20 * np.pi),
+        FanBeam(64, 180, **FAN),
+        FanBeam(64, 180, center=36.3, **FAN),
+        FanBeam(64, np.linspace(1, 1 + np.pi + 0.7, 150), **FAN),
+        FanBeam(64, -np.linspace(0, 5, 150), **FAN),
+        ParallelBeam(64, np.linspace(0, 2 * np.pi, 180), bins=44, center=9.7),
+        FanBeam(64, 180, bins=48, center=37.2, **FAN),
+    ],
+    ids=repr,
+)
+def test_flat_regions_get_their_value(geometry):
+    image = Reconstructor(geometry, method="fbp")(PHANTOM.sinogram(geometry))
+    truth = PHANTOM.image(geometry)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(truth, 2), (5, 5))
+    flat = (np.ptp(windows, axis=(2, 3)) == 0) & (truth > 0)
+    assert np.sqrt(np.mean((image - truth)[flat] ** 2)) < 0.02
+
+
+def test_masked_rays_are_interpolated():
+    views = torch.tensor([[[np.nan, 1, np.nan, np.nan, 4, np.nan], [np.nan] * 6]])
+    assert fill_masked(views, views.isfinite()).tolist() == [[[1, 1, 2, 3, 4, 4], [0] * 6]]

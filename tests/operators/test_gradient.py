@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+import torch
+
+from ctpddr import Divergence, Gradient
+from ctpddr.operators import gradient as fast
+
+SHAPES = [(2, 1, 1), (1, 1, 5), (1, 5, 1), (3, 2, 2), (2, 19, 33), (1, 300, 301)]
+
+
+def random_pair(shape):
+    random = torch.Generator().manual_seed(0)
+    image = torch.randn(shape, dtype=torch.float64, generator=random)
+    return image, torch.randn(shape[0], 2, *shape[1:], dtype=torch.float64, generator=random)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_modules_are_differences_and_negative_adjoints(shape):
+    image, field = random_pair(shape)
+    down = np.diff(image, axis=1, append=image[:, -1:])
+    right = np.diff(image, axis=2, append=image[:, :, -1:])
+    assert np.allclose(Gradient()(image), np.stack([down, right], axis=1))
+    assert torch.isclose((Gradient()(image) * field).sum(), -(image * Divergence()(field)).sum())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_fast_forms_equal_the_modules(shape):
+    image, field = random_pair(shape)
+    for function in fast.gradient, fast.sliced_gradient:
+        assert torch.allclose(function(image), Gradient()(image))
+    for function in fast.gradient_adjoint, fast.sliced_gradient_adjoint:
+        assert torch.allclose(function(field), -Divergence()(field))
+
+
+@pytest.mark.parametrize("function", [fast.shrink_into_ball, fast.sliced_shrink_into_ball])
+def test_shrinking_into_a_ball(function):
+    vectors = torch.tensor([[6.0, 0.6, 0], [8, 0.8, 0]]).expand(2, 2, 3)[:, :, None]
+    result = function(vectors, torch.tensor([0.5, 1]), torch.tensor([1.0, 0]))
+    assert torch.allclose(result[0, :, 0], torch.tensor([[0.6, 0.3, 0], [0.8, 0.4, 0]]))
+    assert (result[1] == 0).all()
