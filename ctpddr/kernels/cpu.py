@@ -11,6 +11,10 @@ from ctpddr.kernels.rays import Rays
 
 _VIEWS_A_PART = 4  # Each part pays for one pass over the image, however few its views.
 
+# glibc returns freed memory to the system once it exceeds twice the largest block freed so far, and
+# each iteration would then fault its images in again. This block is never touched, so it is free.
+np.empty(30 * 2**20, np.uint8)
+
 
 class CpuKernel:
     """A projection and its exact transpose, on contiguous (slices, ...) tensors."""
@@ -35,8 +39,10 @@ class CpuKernel:
     def transpose(self, sinograms: Tensor) -> Tensor:
         """(slices, views, bins) -> (slices, H, W)."""
         groups, parts = self._split(len(sinograms))
-        shares = [sinograms.new_empty(len(sinograms), *self.size) for _ in range(parts)]
-        source, targets = sinograms.numpy(), [share.numpy() for share in shares]
+        source = sinograms.numpy()
+        # NumPy asks for huge pages, which spares a large image thousands of page faults.
+        targets = [np.empty((len(source), *self.size), source.dtype) for _ in range(parts)]
+        shares = [torch.from_numpy(target) for target in targets]
 
         def task(number: int) -> None:
             group, part = groups[number // parts], number % parts

@@ -43,6 +43,17 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
+def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a part of a kernel that allocates nothing, without Numba's atomic reference counts."""
+    return numba.njit(_nrt=False, **_OPTIONS)(function)
+
+
+def finite(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a `leaf` that sees no user data, and so no NaN: min and max are then one instruction."""
+    flags = {*_OPTIONS["fastmath"], "nnan", "ninf"}
+    return numba.njit(_nrt=False, forceinline=True, **_OPTIONS | {"fastmath": flags})(function)
+
+
 def _private_folder() -> str:
     folder = os.path.join(tempfile.gettempdir(), f"ctpddr-kernels-{os.getuid()}")
     os.makedirs(folder, mode=0o700, exist_ok=True)

@@ -7,7 +7,7 @@ from ctpddr.kernels.frames import copy_rows
 from ctpddr.kernels.jit import inline, kernel
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.shear_plan import ABOVE, CARRY, KIND_BITS, ShearPlan, plan_shear
-from ctpddr.kernels.simd import LANES, WIDTH, fma, load, store
+from ctpddr.kernels.simd import LANES, WIDTH, fma, load, prefetch, store
 
 _KIND_MASK = (1 << KIND_BITS) - 1
 _index = np.uintp  # Numba checks a signed index for wrap-around.
@@ -24,10 +24,15 @@ class ShearKernel(CpuKernel):
         return 1
 
     def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
-        _project(self.plan, *self._views(part, parts), images[0], sinograms[0])
+        _project(self.plan, *self._views(part, parts), images[0], sinograms[0], self._frame(images))
 
     def _spread(self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int) -> None:
-        _spread(self.plan, *self._views(part, parts), sinograms[0], images[0])
+        _spread(self.plan, *self._views(part, parts), sinograms[0], images[0], self._frame(images))
+
+    def _frame(self, like: np.ndarray) -> np.ndarray:
+        """Room for the image in either direction, with padded rows that start on a cache line."""
+        room = np.empty((self.size[0] + 5 * WIDTH) * (self.size[1] + 5 * WIDTH), like.dtype)
+        return room[-room.__array_interface__["data"][0] % 64 // room.itemsize :]
 
     def _views(self, part: int, parts: int) -> tuple[int, int]:
         views = self.sinogram_shape[0]
@@ -40,16 +45,15 @@ def _rounded(count: int) -> int:
 
 
 @inline
-def _frame(plan: ShearPlan, v: int, image: np.ndarray) -> tuple[np.ndarray, int, int, int]:
-    """Zeros for the rows that view `v` marches through, with a vector of padding around each."""
-    rows, across = image.shape[::-1] if plan.by_columns[v] else image.shape
-    stride = _rounded(across) + WIDTH
-    return np.zeros(rows * stride + WIDTH, image.dtype), rows, across, stride
+def _layout(by_columns: bool, image: np.ndarray) -> tuple[int, int, int]:
+    """The number and length of the rows that a view marches through, and their stride in a frame."""
+    rows, across = image.shape[::-1] if by_columns else image.shape
+    return rows, across, _rounded(across) + WIDTH
 
 
 @kernel
 def _project(
-    plan: ShearPlan, first: int, last: int, image: np.ndarray, sinogram: np.ndarray
+    plan: ShearPlan, first: int, last: int, image: np.ndarray, sinogram: np.ndarray, frame: np.ndarray
 ) -> None:
     height, width = image.shape
     span = _rounded(2 * max(height, width) + 4 * WIDTH)
@@ -57,12 +61,14 @@ def _project(
     values = np.empty(plan.knots.shape[1])
     tails = np.zeros((span, 2))
     keep = plan.neighbour
-    frame, rows, across, stride = sums, 0, 0, 0
 
     for v in range(first, last):
-        if v == first or plan.by_columns[v] != plan.by_columns[v - 1]:
-            frame, rows, across, stride = _frame(plan, v, image)
-            turn = plan.by_columns[v]
+        turn = plan.by_columns[v]
+        rows, across, stride = _layout(turn, image)
+        if v == first or turn != plan.by_columns[v - 1]:
+            frame[:WIDTH] = 0
+            for r in range(rows):
+                frame[WIDTH + r * stride + across : WIDTH + (r + 1) * stride] = 0
             copy_rows(image.ravel(), width, frame[WIDTH:], stride, height, width, turn, False)
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
         quadratic = polynomials[CARRY, 2] != 0
@@ -71,16 +77,19 @@ def _project(
 
         for r in range(rows):
             shift, phase = plan.shift[v, r], plan.phase[v, r]
-            start = shift - shift % WIDTH
+            start = shift & -WIDTH  # Aligned stores; the rows' padding makes up the difference.
             source = WIDTH + plan.row[v, r] * stride - shift
+            ahead = WIDTH + plan.row[v, min(r + 1, rows - 1)] * stride - start
             if quadratic:
-                for n in range(start, shift + across, WIDTH):
+                for n in range(start, start + stride, WIDTH):
+                    prefetch(frame, ahead + n)
                     f = load(frame, source + n, LANES)
                     _gather(sums, n, 1, f)
                     _gather(sums, span + n, phase, f)
                     _gather(sums, 2 * span + n, phase * phase, f)
             else:
-                for n in range(start, shift + across, WIDTH):
+                for n in range(start, start + stride, WIDTH):
+                    prefetch(frame, ahead + n)
                     f = load(frame, source + n, LANES)
                     _gather(sums, n, 1, f)
                     _gather(sums, span + n, phase, f)
@@ -113,7 +122,7 @@ def _project(
 
 @kernel
 def _spread(
-    plan: ShearPlan, first: int, last: int, sinogram: np.ndarray, image: np.ndarray
+    plan: ShearPlan, first: int, last: int, sinogram: np.ndarray, image: np.ndarray, frame: np.ndarray
 ) -> None:
     """The steps of `_project`, each transposed, in reverse order."""
     height, width = image.shape
@@ -122,12 +131,12 @@ def _spread(
     values = np.empty(plan.knots.shape[1])
     tails = np.empty((span, 2))
     keep = plan.neighbour
-    frame, rows, across, stride = sums, 0, 0, 0
 
     for v in range(first, last):
         turn = plan.by_columns[v]
+        rows, across, stride = _layout(turn, image)
         if v == first or turn != plan.by_columns[v - 1]:
-            frame, rows, across, stride = _frame(plan, v, image)
+            frame[: WIDTH + rows * stride] = 0
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
         quadratic = polynomials[CARRY, 2] != 0
         sums[:] = 0
@@ -161,12 +170,15 @@ def _spread(
 
             shift, phase = plan.shift[v, r], plan.phase[v, r]
             target = WIDTH + plan.row[v, r] * stride - shift
+            ahead = WIDTH + plan.row[v, max(r - 1, 0)] * stride - shift
             if quadratic:
                 for n in range(shift, shift + across, WIDTH):
+                    prefetch(frame, ahead + n)
                     f = fma(phase, load(sums, 2 * span + n, LANES), load(sums, span + n, LANES))
                     _gather(frame, target + n, 1, fma(phase, f, load(sums, n, LANES)))
             else:
                 for n in range(shift, shift + across, WIDTH):
+                    prefetch(frame, ahead + n)
                     f = fma(phase, load(sums, span + n, LANES), load(sums, n, LANES))
                     _gather(frame, target + n, 1, f)
 

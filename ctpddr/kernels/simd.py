@@ -4,6 +4,7 @@ They are LLVM's generic vectors, which it maps onto whatever the processor has. 
 that of a tuple such as `LANES`, since Numba knows a tuple's length when it compiles.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import ir
@@ -42,6 +43,8 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: V
 
 
 def _spread(context: Any, builder: Any, scalar: Any, source: Any, kind: Vector) -> Any:
+    if source == kind:
+        return scalar
     empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
     scalar = context.cast(builder, scalar, source, kind.dtype)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
@@ -89,7 +92,7 @@ def zero(typing: Any, array: Any, lanes: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, factor: Any, vector: Any, addend: Any) -> Any:
-    """Return `factor * vector + addend` for a scalar `factor`."""
+    """Return `factor * vector + addend`, for a scalar or a vector `factor`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         spread = _spread(context, builder, arguments[0], signature.args[0], vector)
@@ -97,6 +100,49 @@ def fma(typing: Any, factor: Any, vector: Any, addend: Any) -> Any:
         return builder.fadd(product, arguments[2], flags=("contract",))
 
     return vector(factor, vector, addend), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = (builder.extract_element(arguments[0], ir.IntType(32)(n)) for n in range(vector.count))
+        return functools.reduce(functools.partial(builder.fadd, flags=("reassoc",)), lanes)
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`. An index outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [pointer, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
+def interleaved(typing: Any, rows: Any) -> Any:
+    """Join four vectors into one, lane by lane, in the order 0, 4, 1, 5, 2, 6, 3, 7.
+
+    That order spares the slow shuffles across the halves of a register.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c, d = cgutils.unpack_tuple(builder, arguments[0])
+        halves = (builder.shuffle_vector(*pair, _picks([*range(2 * WIDTH)])) for pair in ((a, b), (c, d)))
+        order = [row * WIDTH + lane for lane in (0, 4, 1, 5, 2, 6, 3, 7) for row in range(4)]
+        return builder.shuffle_vector(*halves, _picks(order))
+
+    return Vector(rows.dtype.dtype, 4 * WIDTH)(rows), generate
 
 
 @intrinsic

@@ -32,12 +32,12 @@ def _find_openmp() -> Any:
 
 
 _openmp = _find_openmp()
-_pools = threading.local()
+_local = threading.local()
 
 
 def _after_fork() -> None:
-    global _openmp, _pools
-    _openmp, _pools = None, threading.local()
+    global _openmp, _local
+    _openmp, _local = None, threading.local()
 
 
 if hasattr(os, "register_at_fork"):
@@ -63,7 +63,12 @@ class _Job:
             self.errors.append(error)
 
 
-_body = _Body(_Job.work)
+@_Body
+def _body(job: _Job) -> None:
+    if not hasattr(_local, "known"):
+        # Python would otherwise build and tear down the state of an OpenMP thread at every call.
+        _local.known = ctypes.pythonapi.PyGILState_Ensure()
+    job.work()
 
 
 def usable_threads(work: float) -> int:
@@ -80,11 +85,12 @@ def run(task: Callable[[int], object], count: int) -> None:
         return
     job = _Job(task, count)
     if _openmp is not None:
+        _local.known = True
         _openmp(_body, job, threads, 0)
     else:
-        if getattr(_pools, "threads", None) != threads:
-            _pools.threads, _pools.pool = threads, ThreadPoolExecutor(threads - 1)
-        helpers = [_pools.pool.submit(job.work) for _ in range(min(count, threads) - 1)]
+        if getattr(_local, "threads", None) != threads:
+            _local.threads, _local.pool = threads, ThreadPoolExecutor(threads - 1)
+        helpers = [_local.pool.submit(job.work) for _ in range(min(count, threads) - 1)]
         job.work()
         for helper in helpers:
             helper.result()

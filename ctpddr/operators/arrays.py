@@ -1,5 +1,6 @@
 """The way in and out for user arrays: NumPy in gives NumPy out, and a tensor keeps its dtype."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,3 +54,11 @@ def like(original: Any, slices: Tensor, leading: tuple[int, ...]) -> Any:
     if not isinstance(original, Tensor):
         return result.detach().cpu().numpy()
     return result.to(original.dtype) if original.is_floating_point() else result
+
+
+def full_precision(value: Any) -> AbstractContextManager[Any]:
+    """Switch autocast off on the device of `value`, if it is on."""
+    device = value.device.type if isinstance(value, Tensor) else "cpu"
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()

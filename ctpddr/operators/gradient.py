@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ctpddr.operators.arrays import full_precision
+
 
 class _Stencil(nn.Module):
     """Holds the two 2 x 2 difference filters."""
@@ -29,7 +31,7 @@ class Gradient(_Stencil):
 
     def forward(self, image: Tensor) -> Tensor:
         values, filters = self._operands(image.reshape(-1, 1, *image.shape[-2:]))
-        with torch.autocast(image.device.type, enabled=False):
+        with full_precision(image):
             field = functional.conv2d(functional.pad(values, (0, 1, 0, 1), "replicate"), filters)
         return field.reshape(*image.shape[:-2], *field.shape[1:]).to(image.dtype)
 
@@ -39,7 +41,7 @@ class Divergence(_Stencil):
 
     def forward(self, field: Tensor) -> Tensor:
         values, filters = self._operands(_without_last(field).reshape(-1, *field.shape[-3:]))
-        with torch.autocast(field.device.type, enabled=False):
+        with full_precision(field):
             image = -functional.conv_transpose2d(values, filters)[:, 0, :-1, :-1]
         return image.reshape(*field.shape[:-3], *field.shape[-2:]).to(field.dtype)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
-from ctpddr.operators.arrays import Array, as_slices, like
+from ctpddr.operators.arrays import Array, as_slices, full_precision, like
 
 Direction = Literal["R", "R*", "V", "V*"]
 TRANSPOSE: dict[Direction, Direction] = {"R": "R*", "R*": "R", "V": "V*", "V*": "V"}
@@ -83,9 +83,11 @@ class ProjectorPair(nn.Module):
         if direction in ("R*", "V*"):
             name, source, target = "the sinogram", target, source
         slices, leading = as_slices(name, value, source)
-        return like(
-            value, torch.ops.ctpddr.project(slices, self._handle, direction, target), leading
-        )
+        # The dispatcher takes a tenth of a small projection, so plain calls go around it.
+        plain = type(slices) is Tensor and slices.is_cpu and not slices.requires_grad
+        plain = plain and not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+        project = _run if plain and not torch.jit.is_tracing() else torch.ops.ctpddr.project
+        return like(value, project(slices, self._handle, direction, list(target)), leading)
 
     def _register(self) -> None:
         self._handle = next(_handles)
@@ -109,7 +111,7 @@ def _allocate(slices: Tensor, handle: int, direction: Direction, shape: list[int
 def _run(slices: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
     if len(slices) == 0:
         return _allocate(slices, handle, direction, shape)
-    with torch.autocast(slices.device.type, enabled=False):
+    with full_precision(slices):
         return _live[handle].compute(slices.detach().contiguous(), direction)
 
 

@@ -70,9 +70,9 @@ def _kernel(geometry: Geometry, model: str, device: torch.device) -> Kernel:
     if device.type != "cpu":
         return device_kernel(rays, device)
     if isinstance(geometry, FanBeam):
-        from ctpddr.kernels.march import MarchKernel
+        from ctpddr.operators.quarter_turns import fan_kernel
 
-        return MarchKernel(rays)
+        return fan_kernel(geometry, rays)
     from ctpddr.kernels.shear import ShearKernel
 
     return ShearKernel(rays)

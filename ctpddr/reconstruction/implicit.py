@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ctpddr.errors import InputError
+from ctpddr.operators.arrays import full_precision
 from ctpddr.operators.gradient import gradient
 from ctpddr.operators.pair import TRANSPOSE
 from ctpddr.reconstruction.task import Task
@@ -50,7 +51,7 @@ class FixedPoint(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
         task, (x, dual) = ctx.task, ctx.saved_tensors
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x):
             return *_gradients(task, x, dual, pull.contiguous()), None, None, None
 
 

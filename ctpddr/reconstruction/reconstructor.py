@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ctpddr.choices import METHODS, one_of, positive
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
-from ctpddr.operators.arrays import Array, as_real_tensor, as_slices, like
+from ctpddr.operators.arrays import Array, as_real_tensor, as_slices, full_precision, like
 from ctpddr.operators.fbp import fill_masked, filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
@@ -153,7 +153,7 @@ class Reconstructor(nn.Module):
 
     def objective(self, image: Array, sinogram: Array, *, weights: Any = None) -> Any:
         """The value of the problem at `image`, without the bound x >= 0, for each slice."""
-        with torch.no_grad(), _exact_arithmetic(sinogram):
+        with torch.no_grad(), full_precision(sinogram):
             task, leading = self._task(sinogram, weights)
             return _per_slice(task.objective(self._images("image", image, task, leading)), leading)
 
@@ -163,7 +163,7 @@ class Reconstructor(nn.Module):
         It solves the problem with the back-projector and, if it exists, with the exact adjoint.
         For a batch it reports the worst slice. Print the result for a report in plain words.
         """
-        with torch.no_grad(), _exact_arithmetic(sinogram):
+        with torch.no_grad(), full_precision(sinogram):
             return diagnose(self._task(sinogram, weights)[0])
 
     def extra_repr(self) -> str:
@@ -171,7 +171,7 @@ class Reconstructor(nn.Module):
 
     def _solve(self, sinogram: Any, weights: Any, init: Any, callback: Any) -> Result:
         started = time.perf_counter()
-        with _exact_arithmetic(sinogram):
+        with full_precision(sinogram):
             task, leading = self._task(sinogram, weights)
             slices = task.slices
 
@@ -274,12 +274,6 @@ def _auto_or_number(name: str, value: Any) -> float | str:
     if isinstance(value, Tensor) and value.requires_grad:
         raise InputError(f"there is no gradient with respect to {name}; give a plain number")
     return positive(name, value, or_zero=True)
-
-
-def _exact_arithmetic(sinogram: Any) -> torch.autocast:
-    return torch.autocast(
-        sinogram.device.type if isinstance(sinogram, Tensor) else "cpu", enabled=False
-    )
 
 
 def _per_slice(values: Any, leading: tuple[int, ...]) -> Any:
