@@ -54,6 +54,7 @@ class _Job:
 
     def work(self) -> None:
         try:
+            _local.busy = True
             for number in self.waiting:
                 if self.errors:
                     break
@@ -61,6 +62,8 @@ class _Job:
             self.finished.append(None)
         except BaseException as error:  # It cannot travel through C, so the caller raises it.
             self.errors.append(error)
+        finally:
+            _local.busy = False
 
 
 @_Body
@@ -71,14 +74,23 @@ def _body(job: _Job) -> None:
     job.work()
 
 
+def _free_threads() -> int:
+    return 1 if getattr(_local, "busy", False) else torch.get_num_threads()
+
+
+def whole_jobs() -> int:
+    """How many tasks can call torch at once. It keeps to one thread inside an OpenMP task."""
+    return 1 if _openmp is None else _free_threads()
+
+
 def usable_threads(work: float) -> int:
     """How many threads `work` pixel visits can keep busy."""
-    return max(1, min(torch.get_num_threads(), int(work / SMALL_TASK)))
+    return max(1, min(_free_threads(), int(work / SMALL_TASK)))
 
 
 def run(task: Callable[[int], object], count: int) -> None:
     """Call `task(0)` to `task(count - 1)`, in parallel."""
-    threads = torch.get_num_threads()
+    threads = _free_threads()
     if min(count, threads) <= 1:
         for number in range(count):
             task(number)

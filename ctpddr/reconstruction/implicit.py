@@ -23,7 +23,7 @@ from ctpddr.operators.gradient import gradient
 from ctpddr.operators.pair import TRANSPOSE
 from ctpddr.reconstruction.task import Task
 from ctpddr.solvers.batching import Scalar, plus, wide
-from ctpddr.solvers.loop import drive, warn_if_short
+from ctpddr.solvers.driver import drive, warn_if_short
 from ctpddr.solvers.proximal import Proximal, Quadratic
 
 
@@ -80,7 +80,7 @@ def _gradients(task: Task, x: Tensor, dual: Tensor, pull: Tensor) -> tuple[Tenso
         )
         for part in adjoint.parts()
     )
-    runs = drive(waiting, None, lambda images: images)
+    runs = drive(waiting, abreast=adjoint.abreast)
     warn_if_short(runs, "the backward pass")
     u = torch.cat([run.x for run in runs]) * size
 

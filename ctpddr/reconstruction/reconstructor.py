@@ -24,7 +24,8 @@ from ctpddr.reconstruction.slices import broadcast, gather
 from ctpddr.reconstruction.survey import survey
 from ctpddr.reconstruction.task import Task
 from ctpddr.reconstruction.weight import automatic_weight
-from ctpddr.solvers.loop import Run, history_of, warn_if_short
+from ctpddr.solvers.driver import history_of, warn_if_short
+from ctpddr.solvers.loop import Run
 from ctpddr.solvers.options import SolverOptions
 from ctpddr.solvers.reports import Progress
 

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ctpddr.geometry import FanBeam
+from ctpddr.kernels import threads
 from ctpddr.operators.gradient import gradient
 from ctpddr.operators.pair import Direction, ProjectorPair
+from ctpddr.operators.projector import Projector
 from ctpddr.reconstruction import steps as automatic
 from ctpddr.reconstruction.features import Features
 from ctpddr.reconstruction.fused import FusedPddr
@@ -25,7 +27,8 @@ from ctpddr.reconstruction.terms import (
 )
 from ctpddr.solvers import step_rules
 from ctpddr.solvers.batching import Scalar
-from ctpddr.solvers.loop import Run, drive
+from ctpddr.solvers.driver import drive
+from ctpddr.solvers.loop import Run
 from ctpddr.solvers.options import SolverOptions
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Block, Meter, Problem, StepRule
@@ -72,6 +75,12 @@ class Task:
     def certified(self) -> bool:
         return self.options.is_certified(self.matched, self._mu()[1])
 
+    @property
+    def abreast(self) -> int:
+        """A thread for each slice beats sharing each pass. Foreign code may not be thread-safe."""
+        ours = isinstance(self.projector, Projector) and self.tv.is_cpu
+        return threads.whole_jobs() if ours and self.options.takes_batches else 1
+
     def detached(self) -> "Task":
         """The same problem, cut off from autograd."""
         return replace(self, slices=self.slices.detached(), tv=self.tv.detach())
@@ -96,7 +105,7 @@ class Task:
         self,
         init: Tensor | None = None,
         callback: Callable[[Progress], object] | None = None,
-        present: Callable[[Tensor], Any] = lambda images: images,
+        present: Callable[[Tensor], Any] = Tensor.clone,
         keep_dual: bool = False,
     ) -> list[Run]:
         """Run to the end. With `keep_dual`, the runs keep the dual variable of the TV term."""
@@ -109,7 +118,7 @@ class Task:
                 start = None if init is None else init[part]
                 yield self.start(part, self.directions, functions, start, keep_dual)
 
-        return drive(runs(), callback, present)
+        return drive(runs(), callback, present, self.abreast)
 
     def parts(self) -> list[slice]:
         """The slices that are solved together."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctpddr.operators import gradient
-from ctpddr.operators.cosine import cosine_filter, frequencies
+from ctpddr.operators.cosine import cosine_filter, frequencies, quick_size
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.reconstruction.survey import Survey
 from ctpddr.solvers.batching import Scalar, add_, wide
@@ -112,7 +112,7 @@ def _symbols(
     device: torch.device,
 ) -> tuple[Tensor, ...]:
     """The mean symbol of V* R, the fall of each view's spoke above it, and the symbol of D* D."""
-    down, right = frequencies(size)
+    down, right = frequencies(quick_size(size))
     radius = np.hypot(down, right)
     smooth = curvature / np.maximum(radius, curvature / largest)
     tables = smooth, np.sinc(radius / (2 * math.pi)) ** 2, 4 - 2 * np.cos(down) - 2 * np.cos(right)

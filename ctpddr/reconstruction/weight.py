@@ -1,14 +1,15 @@
 """The automatic TV weight, for a data term whose largest ray weight is 1.
 
-    tv^2 = (1.51 sigma sqrt(c) (noisiness radius / 100)^0.19 / coarse^0.35)^2
-         + (0.0143 contrast c fine^0.59)^2
+    tv = hypot(a sigma sqrt(c),  b contrast c)
 
 c is the curvature of the data term (see `Survey`), which grows with the number of views. The first
-part answers noise, whose back projection has the size sigma sqrt(c). An object with many edges
-(`coarse`) loses more to a given weight, so it gets less; a large or very noisy one gets more. The
-second part answers the error of the pixel model at sharp edges (`fine`), which is all that is left
-in noise-free data, and which adds up over the views instead of averaging out. The constants
-minimise the loss of PSNR against the best weight; docs/methods.md has the figures.
+part answers noise, whose back projection has the size sigma sqrt(c). The factor a is about 1: less
+for an object with many edges, which loses more to a given weight, and more for a large or very
+noisy one. The second part answers the error of the pixel model at sharp edges. It is all that is
+left in noise-free data, and it adds up over the views instead of averaging out.
+
+The constants minimise the loss of PSNR against the best weight on simulated scans. docs/methods.md
+describes those, and gives the loss on others.
 """
 
 import torch
@@ -22,7 +23,10 @@ def automatic_weight(geometry: Geometry, features: Features, curvature: Tensor) 
     """The weight for each slice. Autograd passes through it."""
     contrast, radius = features.disc
     noise = features.variance.sqrt() * curvature.sqrt()
-    noisiness = noise / (contrast * curvature)
-    growth = (noisiness * radius / (100 * geometry.pixel_size)).clamp(1e-3, 1e2) ** 0.19
-    coarse, fine = features.edges(max(2, round(geometry.bins / 32))), features.edges(2)
-    return torch.hypot(1.51 * noise * growth / coarse**0.35, 0.0143 * contrast * curvature * fine**0.59)
+    # The limits keep the powers from running far beyond the cases that they were fitted to.
+    noisiness = (noise / (contrast * curvature)).clamp(0.01, 10)
+    size = (radius / (100 * geometry.pixel_size)).clamp(0.2, 4)
+    power = (-0.31 - 0.09 * noisiness.log() + 0.15 * size.log()).clamp(-0.7, 0.1)
+    a = 1.52 * noisiness**0.22 * size**0.21 * features.edges(max(2, round(geometry.bins / 32))) ** power
+    b = 0.0146 * features.edges(2) ** 0.57
+    return torch.hypot(a * noise, b * contrast * curvature)

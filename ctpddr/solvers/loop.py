@@ -2,19 +2,15 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.errors import ConvergenceWarning, DivergenceError
+from ctpddr.errors import DivergenceError
 from ctpddr.solvers.batching import Batched, select
 from ctpddr.solvers.monitor import Monitor, next_check
 from ctpddr.solvers.problem import Problem
-from ctpddr.solvers.reports import History, Progress
 
 
 class Method(Batched):
@@ -64,8 +60,8 @@ class Run:
     def projections(self) -> int:
         return math.ceil(self.pairs - 1e-6)
 
-    def step(self) -> None:
-        """Do one iteration and, now and then, a stopping test."""
+    def step(self, share: float) -> None:
+        """Do one iteration and, now and then, a stopping test, on this `share` of the threads."""
         assert self.method is not None
         started = time.perf_counter()
         check = self.iteration + 1 in (self._check_at, self.max_iter)
@@ -76,7 +72,7 @@ class Run:
         if check:
             self._check_at = next_check(self.iteration)
             self._test(self.method)
-        self.seconds += time.perf_counter() - started
+        self.seconds += (time.perf_counter() - started) * share
         if check:
             self.checks.append(
                 (self.iteration, self.projections, self.seconds, self.distance.copy())
@@ -131,69 +127,3 @@ class Run:
 
     def _on_device(self, indices: np.ndarray) -> Tensor:
         return torch.from_numpy(indices).to(self.x.device)
-
-
-def drive(
-    waiting: Iterable[Run],
-    callback: Callable[[Progress], object] | None,
-    present: Callable[[Tensor], Any],
-) -> list[Run]:
-    """Finish the runs, which are parts of one batch. `present` shows the iterates to a callback.
-
-    They go one after another, so that only one holds memory, unless a callback must see them all.
-    """
-    runs = []
-    for run in waiting:
-        runs.append(run)
-        while callback is None and not run.finished:
-            run.step()
-    while callback is not None and (unfinished := [run for run in runs if not run.finished]):
-        for run in unfinished:
-            run.step()
-        answer = callback(
-            Progress(
-                iteration=unfinished[0].iteration,
-                projections=max(run.projections for run in runs),
-                seconds=sum(run.seconds for run in runs),
-                distance=float(max(run.distance.max() for run in runs)),
-                _image=lambda: present(torch.cat([run.current() for run in runs])),
-            )
-        )
-        if isinstance(answer, bool | np.bool_ | Tensor) and answer:
-            for run in unfinished:
-                run.stop()
-    return runs
-
-
-def history_of(runs: list[Run], batch_shape: tuple[int, ...]) -> History:
-    """Merge the tests of the runs. One that ended early keeps its last values."""
-    tests = max((len(run.checks) for run in runs), default=0)
-    rows = [[run.checks[min(n, len(run.checks) - 1)] for run in runs] for n in range(tests)]
-    distance = np.array([np.concatenate([check[3] for check in row]) for row in rows])
-    return History(
-        iteration=np.array([max(check[0] for check in row) for row in rows], int),
-        projections=np.array([max(check[1] for check in row) for row in rows], int),
-        seconds=np.array([sum(check[2] for check in row) for row in rows], float),
-        distance=distance.reshape(tests, *batch_shape),
-    )
-
-
-def warn_if_short(runs: list[Run], what: str) -> None:
-    """Warn of problems that ran out of iterations, and of an inner solver that fell short."""
-    short = np.concatenate([~run.converged & (run.iterations == run.max_iter) for run in runs])
-    messages = []
-    if short.any():
-        worst = np.concatenate([run.distance for run in runs])[short].max()
-        where = f" on {short.sum()} of {len(short)} slices" if len(short) > 1 else ""
-        left = f"about {worst:.1e}" if np.isfinite(worst) else "an unknown distance"
-        messages.append(
-            f"{what} reached max_iter={runs[0].max_iter}{where}, {left} from its limit "
-            f"(tol={runs[0].tol:g}); raise max_iter or tol"
-        )
-    if any(run.inner_missed.any() for run in runs):
-        messages.append(
-            f"the inner solver of {what} missed its tolerance in the last iteration; "
-            "raise inner_max_iter, or use inner='gmres' with steps='auto'"
-        )
-    for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -9,7 +9,7 @@ import torch
 
 from ctpddr.choices import METHODS, one_of, positive
 from ctpddr.solvers import step_rules
-from ctpddr.solvers.loop import drive, history_of, warn_if_short
+from ctpddr.solvers.driver import drive, history_of, warn_if_short
 from ctpddr.solvers.options import SolverOptions
 from ctpddr.solvers.problem import Block, Problem, StepRule, Steps
 from ctpddr.solvers.proximal import Given

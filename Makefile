@@ -1,0 +1,44 @@
+# Each target installs what it needs into .venv, on first use.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint bounds benchmark gpu paper
+
+demo: $(VENV)/has-base
+	$(BIN)/python scripts/reconstruct.py --phantom shepp --angles 40
+
+test: $(VENV)/has-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# The CPU kernels again, with every array access checked.
+bounds: $(VENV)/has-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/operators/test_projector.py \
+		tests/operators/test_gradient.py tests/reconstruction/test_fused.py
+
+benchmark: $(VENV)/has-benchmark
+	$(BIN)/python scripts/benchmark.py
+
+gpu: $(VENV)/has-test
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no CUDA device')"
+	$(BIN)/python -m pytest -m gpu
+	$(BIN)/python scripts/benchmark.py --only gpu
+
+paper: $(VENV)/has-base
+	$(BIN)/python scripts/reproduce_paper.py
+
+$(VENV)/has-base: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/has-test $(VENV)/has-benchmark: $(VENV)/has-%: $(VENV)/has-base
+	$(INSTALL) ".[$*]"
+	touch $@

@@ -1,0 +1,103 @@
+"""The two CT experiments: the introduction's, and the comparison of all methods."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.linalg import norm
+
+from ctpddr import phantoms, theory
+from ctpddr.batch.compare import compare, save_figure, table
+from ctpddr.choices import METHODS
+from ctpddr.errors import DivergenceError
+from ctpddr.experiments.charts import save_lines
+from ctpddr.geometry import ParallelBeam
+from ctpddr.operators.projector import Projector
+from ctpddr.reconstruction.reconstructor import Reconstructor
+from ctpddr.reconstruction.survey import survey
+from ctpddr.solvers.reports import Progress
+from ctpddr.solvers.saddle import solve_saddle
+
+_PRINTED_MISMATCH = 0.2945
+_WEIGHTS: dict[str, Any] = {"data_weight": 10, "tv": 6, "l2": 2, "epsilon": 0.1, "nonnegative": False}
+
+
+def introduction(folder: Path, quick: bool) -> Iterator[str]:
+    """minimise |R x - b|^2/2 + 0.01/2 |x|^2, with `joseph` and `pixel` for MATLAB's pair."""
+    geometry = ParallelBeam(24, 30, bins=35) if quick else ParallelBeam(128, 180, bins=185)
+    pair = Projector(geometry, "joseph", "pixel")
+    truth = phantoms.shepp_logan().image(geometry).astype(float)
+    b = pair(truth)
+    exact = Reconstructor(pair, method="pddr", tv=0, l2=0.01, nonnegative=False, tol=1e-4)
+    minimiser = exact(b)
+    lines: dict[str, list[float]] = {"to the phantom": [], "to the minimiser": [], "objective": []}
+
+    def watch(progress: Progress) -> None:
+        x = progress.image
+        values = *(norm(x - to) / norm(to) for to in (truth, minimiser)), exact.objective(x, b)
+        for line, value in zip(lines.values(), values, strict=True):
+            line.append(float(value))
+
+    try:
+        image = solve_saddle(
+            pair,
+            pair.backproject,
+            lambda point, step: point / (1 + 0.01 * step),
+            lambda point, step: (point - step * b) / (1 + step),
+            init=np.zeros(geometry.size),
+            steps=0.0008,
+            theta=0.9,
+            max_iter=50 if quick else 10000,
+            callback=watch,
+        ).x
+    except DivergenceError as error:
+        image = None
+        yield f"Reported: {error}"
+    yield f"After {len(lines['objective'])} iterations: " + ", ".join(
+        f"{name} {line[-1]:.4g}" for name, line in lines.items()
+    )
+    yield f"The minimiser's objective: {exact.objective(minimiser, b):.4g}"
+    panels = {"objective": {"mismatched PDDR": lines.pop("objective")}, "relative distance": lines}
+    save_lines(folder / "introduction.png", panels, image)
+
+
+def comparison(folder: Path, quick: bool) -> Iterator[str]:
+    """All six methods, in unit pixels and with R, V and z scaled to the paper's |R - V|."""
+    unit = ParallelBeam(32, 10) if quick else ParallelBeam(400, 40)
+    cpu = torch.device("cpu")
+    pair = Projector(unit, "strip", "line")
+    mismatch = survey(pair, cpu).mismatch_norm
+    assert mismatch is not None
+    for reading, scale in ("unit", 1.0), ("scaled", _PRINTED_MISMATCH / mismatch):
+        pair = Projector(unit.replace(pixel_size=scale, bin_width=scale), "strip", "line")
+        phantom, size, d = phantoms.shepp_logan(), survey(pair, cpu).operator_norm, mismatch * scale
+        z, truth = phantoms.add_noise(phantom.sinogram(pair.geometry), 0.15), phantom.image(unit)
+        yield f"\nReading '{reading}': |R| = {size:.5g}, |R - V| = {d:.5g}"
+        holds = theory.existence_condition(2, 0.1, d)
+        yield f"The existence condition {'holds' if holds else 'fails'}."
+        printed = _printed_steps(20 if quick else 1000)
+        if holds:
+            tau = theory.certified_steps(2, 0.1, float(np.hypot(size, 8**0.5)), d).tau
+            yield f"The theorem gives tau = {tau:.4g}."
+            printed["pddr-mismatched, certified"] = {"method": METHODS[1], "steps": "certified"}
+        automatic = {method: {"method": method} for method in METHODS[:-1]}
+        for steps, methods in ("printed", printed), ("automatic", automatic):
+            builders = {
+                name: partial(Reconstructor, pair, **_WEIGHTS, **options)
+                for name, options in methods.items()
+            }
+            trials = compare(builders, z, truth=truth)
+            heading = f"Reading '{reading}', {steps} steps"
+            yield f"\n{heading}\n{table([trial.row() for trial in trials])}"
+            save_figure(folder / f"comparison_{reading}_{steps}.png", heading, trials, truth)
+
+
+def _printed_steps(iterations: int) -> dict[str, dict[str, Any]]:
+    """The paper prints none for Chambolle-Pock, which therefore keeps its automatic ones."""
+    pddr = {"steps": 0.01965, "theta": 0.5, "max_iter": iterations}
+    explicit = {"steps": (1e-4, 0.25), "max_iter": 10 * iterations}
+    steps: list[dict[str, Any]] = [pddr, pddr, pddr, {"max_iter": iterations}, explicit, explicit]
+    return {name: {"method": name, **given} for name, given in zip(METHODS, steps, strict=False)}

@@ -1,0 +1,99 @@
+"""Finish the runs that make up one batch, and report on them as a whole."""
+
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.errors import ConvergenceWarning
+from ctpddr.kernels import threads
+from ctpddr.solvers.loop import Run
+from ctpddr.solvers.reports import History, Progress
+
+
+def drive(
+    waiting: Iterable[Run],
+    callback: Callable[[Progress], object] | None = None,
+    present: Callable[[Tensor], Any] = Tensor.clone,
+    abreast: int = 1,
+) -> list[Run]:
+    """Step `abreast` runs at a time, each on a thread, so that only those hold memory.
+
+    A callback must see them all, so then all are under way. `present` shows it the iterates.
+    """
+    runs: list[Run] = []
+    active: list[Run] = []
+    waiting, seconds = iter(waiting), 0.0
+    while True:
+        fresh = list(itertools.islice(waiting, None if callback else abreast - len(active)))
+        runs, active = runs + fresh, active + fresh
+        if not active:
+            return runs
+        seconds += _step(active, abreast)
+        if callback is not None:
+            progress = Progress(
+                iteration=active[0].iteration,
+                projections=max(run.projections for run in runs),
+                seconds=seconds,
+                distance=float(max(run.distance.max() for run in runs)),
+                _image=lambda runs=runs: present(torch.cat([run.current() for run in runs])),  # type: ignore[misc]
+            )
+            answer = callback(progress)
+            if isinstance(answer, bool | np.bool_ | Tensor) and answer:
+                for run in active:
+                    run.stop()
+        active = [run for run in active if not run.finished]
+
+
+def _step(runs: list[Run], abreast: int) -> float:
+    """Advance each run once, and return the seconds. Those left over share all threads in turn."""
+    started, inference = time.perf_counter(), torch.is_inference_mode_enabled()
+
+    def step(number: int) -> None:
+        with torch.inference_mode(inference), torch.no_grad():  # Each thread has its own modes.
+            runs[number].step(share=1 / abreast)
+
+    together = len(runs) - len(runs) % abreast if abreast > 1 else 0
+    threads.run(step, together)
+    for run in runs[together:]:
+        run.step(share=1)
+    return time.perf_counter() - started
+
+
+def history_of(runs: list[Run], batch_shape: tuple[int, ...]) -> History:
+    """Merge the tests of the runs. One that ended early keeps its last values."""
+    tests = max((len(run.checks) for run in runs), default=0)
+    rows = [[run.checks[min(n, len(run.checks) - 1)] for run in runs] for n in range(tests)]
+    distance = np.array([np.concatenate([check[3] for check in row]) for row in rows])
+    return History(
+        iteration=np.array([max(check[0] for check in row) for row in rows], int),
+        projections=np.array([max(check[1] for check in row) for row in rows], int),
+        seconds=np.array([sum(check[2] for check in row) for row in rows], float),
+        distance=distance.reshape(tests, *batch_shape),
+    )
+
+
+def warn_if_short(runs: list[Run], what: str) -> None:
+    """Warn of problems that ran out of iterations, and of an inner solver that fell short."""
+    short = np.concatenate([~run.converged & (run.iterations == run.max_iter) for run in runs])
+    messages = []
+    if short.any():
+        worst = np.concatenate([run.distance for run in runs])[short].max()
+        where = f" on {short.sum()} of {len(short)} slices" if len(short) > 1 else ""
+        left = f"about {worst:.1e}" if np.isfinite(worst) else "an unknown distance"
+        messages.append(
+            f"{what} reached max_iter={runs[0].max_iter}{where}, {left} from its limit "
+            f"(tol={runs[0].tol:g}); raise max_iter or tol"
+        )
+    if any(run.inner_missed.any() for run in runs):
+        messages.append(
+            f"the inner solver of {what} missed its tolerance in the last iteration; "
+            "raise inner_max_iter, or use inner='gmres' with steps='auto'"
+        )
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

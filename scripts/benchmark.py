@@ -1,0 +1,42 @@
+#!/usr/bin/env python3
+"""Measure ctpddr beside its peers, on the same data in one run. Absent peers are named and skipped.
+
+Contenders take turns over several rounds, so that a busy machine slows them alike.
+"""
+
+import argparse
+import platform
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import torch
+
+from scripts.benchmarks import pairs, peers, process, quality, solvers
+
+SECTIONS = {
+    "pairs": pairs.against_peers,
+    "growth": pairs.growth,
+    "solvers": solvers.to_tolerance,
+    "peers": peers.reconstructions,
+    "process": process.start_up_and_memory,
+    "gpu": pairs.on_gpu,
+    "weight": quality.automatic_weight,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    usual = [name for name in SECTIONS if name != "weight"]
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=usual)
+    sections = parser.parse_args().only
+    print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")
+    for name in sections:
+        print(f"\n== {name}: {SECTIONS[name].__doc__}", flush=True)
+        for line in SECTIONS[name]():
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

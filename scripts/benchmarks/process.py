@@ -1,0 +1,62 @@
+"""What only a process of its own can show: start-up time and peak memory. Needs Linux."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from scripts.benchmarks.timing import race
+
+ROOT = Path(__file__).resolve().parents[2]
+
+# Prints the peak megabytes beyond those after the imports. The peak in /proc starts afresh in a
+# new program, unlike getrusage's.
+_MEMORY = """
+import re, sys, warnings
+import numba, scipy.fft, torch
+from ctpddr import ParallelBeam, Reconstructor, phantoms
+
+def peak():
+    return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
+
+size, views, iterations, backward = map(int, sys.argv[1:])
+warnings.simplefilter("ignore")
+before = peak()
+geometry = ParallelBeam(size, views)
+z = torch.from_numpy(phantoms.add_noise(phantoms.shepp_logan().sinogram(geometry), 0.05))
+model = Reconstructor(geometry, method="pddr-mismatched", tol=0, max_iter=iterations)
+image = model(z.requires_grad_(bool(backward)))
+if backward:
+    image.square().sum().backward()
+print(peak() - before)
+"""
+
+
+def start_up_and_memory() -> Iterator[str]:
+    """warm commands against importing torch, and peak memory beyond the imports"""
+    with tempfile.TemporaryDirectory() as folder:
+        program = str(ROOT / "scripts" / "reconstruct.py")
+        commands = {
+            "import torch": ["-c", "import torch"],
+            "--help": [program, "--help"],
+            "--phantom shepp --angles 40": [program, "--phantom", "shepp", "--angles", "40"],
+        }
+        seconds = race({name: partial(_python, words, folder) for name, words in commands.items()})
+    for name, time in seconds.items():
+        yield f"{name:<28}{time:5.2f} s ({time / seconds['import torch']:.2f}x)"
+    _peak(64, 8, 5, 1)  # The compiler's memory is not the solver's.
+    yield f"2048 x 2048 from 180 views: {_peak(2048, 180, 30, 0):.0f} MB"
+    few, many = (_peak(400, 40, iterations, 1) for iterations in (50, 500))
+    yield f"with a gradient, 50 and 500 iterations: {few:.0f} and {many:.0f} MB ({many / few:.2f}x)"
+
+
+def _peak(*arguments: int) -> float:
+    return float(_python(["-c", _MEMORY, *map(str, arguments)], str(ROOT)))
+
+
+def _python(words: list[str], folder: str) -> str:
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)

@@ -1,0 +1,47 @@
+#!/usr/bin/env python3
+"""Run the experiments of Naldi and Schneppe's paper, and write their figures and a report."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from ctpddr.batch.solving import mute_max_iter
+from ctpddr.experiments import small, tomography
+
+EXPERIMENTS = {
+    "introduction": tomography.introduction,
+    "counter-example": small.counter_example,
+    "existence": small.existence,
+    "quadratic": small.quadratic,
+    "comparison": tomography.comparison,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", "--output", type=Path, default=Path("results"), metavar="FOLDER")
+    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that all runs")
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    mute_max_iter()  # The paper runs for fixed counts, and the tables say what converged.
+    with open(args.output / "report.txt", "w", encoding="utf-8") as report:
+
+        def say(line: str) -> None:
+            print(line, flush=True)
+            print(line, file=report)
+
+        for name in args.only:
+            started = time.perf_counter()
+            say(f"== {name}")
+            for line in EXPERIMENTS[name](args.output, args.quick):
+                say(line)
+            say(f"({time.perf_counter() - started:.0f} s)\n")
+    print(f"The figures and report.txt are in {args.output}")
+
+
+if __name__ == "__main__":
+    main()
