@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from ctpddr.kernels.jit import kernel
+from ctpddr.kernels.jit import inline, kernel
 from ctpddr.kernels.threads import by_rows
 
 
@@ -17,23 +17,34 @@ def gradient_adjoint(fields: Tensor) -> Tensor:
     return by_rows(_gradient_adjoint, fields.new_empty(len(fields), *fields.shape[2:]), fields)
 
 
-def shrink_into_ball(fields: Tensor, shrink: Tensor, radius: Tensor) -> Tensor:
-    """Scale each vector by `shrink`, then shorten it to `radius`. Both have one entry a slice."""
-    return by_rows(_shrink_into_ball, fields.new_empty(fields.shape), fields, shrink, radius)
+def shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
+    """Divide each vector by `divisor`, then shorten it to its slice's `radius`."""
+    divisor = divisor.expand(len(fields), 1, *fields.shape[2:])
+    return by_rows(_shrink_into_ball, fields.new_empty(fields.shape), fields, divisor, radius)
+
+
+@inline
+def ball_scale(down: float, right: float, divisor: float, radius: float) -> float:
+    """The factor that `shrink_into_ball` applies to one vector."""
+    length, least = np.sqrt(down * down + right * right), radius * divisor
+    return radius / (length if length > least else least) if radius > 0 else radius
+
+
+@kernel
+def gradient_row(image: np.ndarray, i: int, down: np.ndarray, right: np.ndarray) -> None:
+    here, below = image[i], image[min(i + 1, len(image) - 1)]
+    for j in range(len(here)):
+        down[j] = below[j] - here[j]
+    for j in range(len(here) - 1):
+        right[j] = here[j + 1] - here[j]
+    right[-1] = 0
 
 
 @kernel
 def _gradient(first: int, last: int, fields: np.ndarray, images: np.ndarray) -> None:
-    height, width = images.shape[1:]
     for row in range(first, last):
-        b, i = divmod(row, height)
-        here, below = images[b, i], images[b, min(i + 1, height - 1)]
-        down, right = fields[b, 0, i], fields[b, 1, i]
-        for j in range(width):
-            down[j] = below[j] - here[j]
-        for j in range(width - 1):
-            right[j] = here[j + 1] - here[j]
-        right[width - 1] = 0
+        b, i = divmod(row, images.shape[1])
+        gradient_row(images[b], i, fields[b, 0, i], fields[b, 1, i])
 
 
 @kernel
@@ -59,15 +70,14 @@ def _shrink_into_ball(
     last: int,
     result: np.ndarray,
     fields: np.ndarray,
-    shrink: np.ndarray,
+    divisor: np.ndarray,
     radius: np.ndarray,
 ) -> None:
     height, width = fields.shape[2:]
     for row in range(first, last):
         b, i = divmod(row, height)
-        down, right, factor, limit = fields[b, 0, i], fields[b, 1, i], shrink[b], radius[b]
+        down, right, divisors, limit = fields[b, 0, i], fields[b, 1, i], divisor[b, 0, i], radius[b]
         new_down, new_right = result[b, 0, i], result[b, 1, i]
         for j in range(width):
-            allowed = limit / np.sqrt(down[j] * down[j] + right[j] * right[j])
-            scale = allowed if allowed < factor else factor
+            scale = ball_scale(down[j], right[j], divisors[j], limit)
             new_down[j], new_right[j] = down[j] * scale, right[j] * scale

@@ -3,54 +3,56 @@
 Each kernel takes a range of rows, counted through the batch, and a table of numbers for each slice.
 The three proximal maps are recomputed where they are needed, which costs less than storing them:
 
-    x = max(p, floor) shrink,    Y = (Q - sigma Z) shrink,    y = q min(shrink, radius / |q|)
+    x = max(p, floor) shrink,    Y = (Q - sigma Z) shrink,    y = q / max(1 + sigma modulus, |q| / radius)
 
 Capitals are the data term's variables after the back projection, and N is V* R.
 """
 
 import numpy as np
 
+from ctpddr.kernels.differences import ball_scale, gradient_row
 from ctpddr.kernels.jit import inline, kernel
 
 # The columns of the table. KEEP is 1 / (1 + sigma mu), and SHIFT is 1 + tau mu.
 (
     TAU, SHIFT, X_SHRINK, FLOOR, THETA,
     DATA_SIGMA, DATA_SHRINK, DATA_KEEP,
-    TV_SIGMA, TV_SHRINK, TV_KEEP, RADIUS,
-) = range(12)  # fmt: skip
+    TV_MODULUS, TV_MU, RADIUS,
+) = range(11)  # fmt: skip
 
 
 @inline
-def _scale(down: float, right: float, shrink: float, radius: float) -> float:
-    allowed = radius / np.sqrt(down * down + right * right)
-    return allowed if allowed < shrink else shrink
+def _tv_pixel(
+    q_down: float, q_right: float, down: float, right: float, sigma: float, settings: tuple[float, ...]
+) -> tuple[float, float, float, float]:
+    """y, and w = (2 y - q + sigma D v) / (1 + sigma mu)."""
+    one, modulus, mu, radius = settings
+    scale, keep = ball_scale(q_down, q_right, one + sigma * modulus, radius), one / (one + sigma * mu)
+    y_down, y_right = q_down * scale, q_right * scale
+    w_down = (y_down + (y_down - q_down) + sigma * down) * keep
+    return y_down, y_right, w_down, (y_right + (y_right - q_right) + sigma * right) * keep
 
 
-@kernel
-def _differences(v: np.ndarray, i: int, down: np.ndarray, right: np.ndarray) -> None:
-    """Row i of D v."""
-    here, below = v[i], v[min(i + 1, len(v) - 1)]
-    for j in range(len(here)):
-        down[j] = below[j] - here[j]
-    for j in range(len(here) - 1):
-        right[j] = here[j + 1] - here[j]
-    right[-1] = 0
+@inline
+def _tv_settings(numbers: np.ndarray) -> tuple[float, ...]:
+    return numbers.dtype.type(1), numbers[TV_MODULUS], numbers[TV_MU], numbers[RADIUS]
 
 
 @kernel
 def _tv_dual(
-    q: np.ndarray, v: np.ndarray, i: int, numbers: np.ndarray, down: np.ndarray, right: np.ndarray
+    q: np.ndarray,
+    v: np.ndarray,
+    sigma: np.ndarray,
+    i: int,
+    numbers: np.ndarray,
+    down: np.ndarray,
+    right: np.ndarray,
 ) -> None:
-    """Row i of w = (2 y - q + sigma D v) keep, with zeros where D has no entry."""
-    sigma, shrink = numbers[TV_SIGMA], numbers[TV_SHRINK]
-    keep, radius = numbers[TV_KEEP], numbers[RADIUS]
-    q_down, q_right = q[0, i], q[1, i]
-    _differences(v, i, down, right)
+    """Row i of w, with zeros where D has no entry."""
+    q_down, q_right, steps, settings = q[0, i], q[1, i], sigma[0, i], _tv_settings(numbers)
+    gradient_row(v, i, down, right)
     for j in range(len(down)):
-        scale = _scale(q_down[j], q_right[j], shrink, radius)
-        y_down, y_right = q_down[j] * scale, q_right[j] * scale
-        down[j] = (y_down + (y_down - q_down[j]) + sigma * down[j]) * keep
-        right[j] = (y_right + (y_right - q_right[j]) + sigma * right[j]) * keep
+        _, _, down[j], right[j] = _tv_pixel(q_down[j], q_right[j], down[j], right[j], steps[j], settings)
     right[-1] = 0
     if i == len(v) - 1:
         down[:] = 0
@@ -65,6 +67,7 @@ def residual(
     p: np.ndarray,
     big_q: np.ndarray,
     q: np.ndarray,
+    tv_sigma: np.ndarray,
     big_z: np.ndarray,
     v: np.ndarray,
     normal_v: np.ndarray,
@@ -80,8 +83,8 @@ def residual(
         if i == 0:
             above[:] = 0
         elif row == first:
-            _tv_dual(q[b], v[b], i - 1, numbers, above, right[1:])
-        _tv_dual(q[b], v[b], i, numbers, down, right[1:])
+            _tv_dual(q[b], v[b], tv_sigma[b], i - 1, numbers, above, right[1:])
+        _tv_dual(q[b], v[b], tv_sigma[b], i, numbers, down, right[1:])
 
         tau, shift, x_shrink, floor = numbers[TAU], numbers[SHIFT], numbers[X_SHRINK], numbers[FLOOR]
         sigma, shrink, keep = numbers[DATA_SIGMA], numbers[DATA_SHRINK], numbers[DATA_KEEP]
@@ -101,24 +104,25 @@ def effect(
     last: int,
     result: np.ndarray,
     factors: np.ndarray,
+    field: np.ndarray,
     d: np.ndarray,
     normal_d: np.ndarray,
 ) -> None:
-    """factors[0] d + factors[1] N d + factors[2] D* D d."""
+    """factors[0] d + factors[1] N d + D* field D d. One `field` may serve all slices."""
     height, width = result.shape[1:]
     for row in range(first, last):
         b, i = divmod(row, height)
-        shift, data, tv = factors[b, 0], factors[b, 1], factors[b, 2]
+        shift, data, weights = factors[b, 0], factors[b, 1], field[min(b, len(field) - 1), 0]
         above, here, below = d[b, max(i - 1, 0)], d[b, i], d[b, min(i + 1, height - 1)]
-        out, normal_row = result[b, i], normal_d[b, i]
+        out, normal_row, upper, own = result[b, i], normal_d[b, i], weights[max(i - 1, 0)], weights[i]
         for j in range(width):
-            bend = (here[j] - above[j]) + (here[j] - below[j])
-            out[j] = shift * here[j] + data * normal_row[j] + tv * bend
+            bend = upper[j] * (here[j] - above[j]) + own[j] * (here[j] - below[j])
+            out[j] = shift * here[j] + data * normal_row[j] + bend
         for j in range(width - 2):
-            out[j + 1] += tv * ((here[j + 1] - here[j]) + (here[j + 1] - here[j + 2]))
+            out[j + 1] += own[j] * (here[j + 1] - here[j]) + own[j + 1] * (here[j + 1] - here[j + 2])
         if width > 1:
-            out[0] += tv * (here[0] - here[1])
-            out[-1] += tv * (here[-1] - here[-2])
+            out[0] += own[0] * (here[0] - here[1])
+            out[-1] += own[-2] * (here[-1] - here[-2])
 
 
 @kernel
@@ -129,6 +133,7 @@ def relax(
     table: np.ndarray,
     big_q: np.ndarray,
     q: np.ndarray,
+    tv_sigma: np.ndarray,
     big_z: np.ndarray,
     v: np.ndarray,
     normal_v: np.ndarray,
@@ -150,15 +155,10 @@ def relax(
             y = (q_row[j] - sigma * z_row[j]) * shrink
             q_row[j] += theta * ((y + y + (sigma * normal_row[j] - q_row[j])) * keep - y)
 
-        sigma, shrink = numbers[TV_SIGMA], numbers[TV_SHRINK]
-        keep, radius = numbers[TV_KEEP], numbers[RADIUS]
-        q_down, q_right = q[b, 0, i], q[b, 1, i]
-        _differences(v[b], i, down, right)
+        q_down, q_right, steps, settings = q[b, 0, i], q[b, 1, i], tv_sigma[b, 0, i], _tv_settings(numbers)
+        gradient_row(v[b], i, down, right)
         for j in range(width):
             old_down, old_right = q_down[j], q_right[j]
-            scale = _scale(old_down, old_right, shrink, radius)
-            y_down, y_right = old_down * scale, old_right * scale
-            w_down = (y_down + (y_down - old_down) + sigma * down[j]) * keep
-            w_right = (y_right + (y_right - old_right) + sigma * right[j]) * keep
+            y_down, y_right, w_down, w_right = _tv_pixel(old_down, old_right, down[j], right[j], steps[j], settings)
             q_down[j] = old_down + theta * (w_down - y_down)
             q_right[j] = old_right + theta * (w_right - y_right)

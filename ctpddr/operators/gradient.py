@@ -72,13 +72,16 @@ def gradient_adjoint(fields: Tensor) -> Tensor:
     return sliced_gradient_adjoint(fields)
 
 
-def shrink_into_ball(fields: Tensor, shrink: Tensor, radius: Tensor) -> Tensor:
-    """Scale each vector of (B, 2, H, W) by `shrink` (B,), then shorten it to `radius` (B,)."""
+def shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
+    """Divide each vector of (B, 2, H, W) by `divisor`, then shorten it to `radius` (B,).
+
+    `divisor` broadcasts to (B, 1, H, W).
+    """
     if fields.device.type == "cpu":
         from ctpddr.kernels import differences
 
-        return differences.shrink_into_ball(fields, shrink, radius)
-    return sliced_shrink_into_ball(fields, shrink, radius)
+        return differences.shrink_into_ball(fields, divisor, radius)
+    return sliced_shrink_into_ball(fields, divisor, radius)
 
 
 def sliced_gradient(images: Tensor) -> Tensor:
@@ -91,6 +94,6 @@ def sliced_gradient_adjoint(fields: Tensor) -> Tensor:
     return down.add_(functional.pad(fields[:, 1, :, :-1], (1, 1)).diff(dim=2)).neg_()
 
 
-def sliced_shrink_into_ball(fields: Tensor, shrink: Tensor, radius: Tensor) -> Tensor:
+def sliced_shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
     length = torch.hypot(fields[:, :1], fields[:, 1:]).clamp_(min=torch.finfo(fields.dtype).tiny)
-    return fields * torch.minimum(radius.view(-1, 1, 1, 1) / length, shrink.view(-1, 1, 1, 1))
+    return fields * torch.minimum(radius.view(-1, 1, 1, 1) / length, 1 / divisor)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctpddr.kernels.threads import by_rows
 from ctpddr.reconstruction.terms import HuberConjugate
-from ctpddr.solvers.batching import Scalar
+from ctpddr.solvers.batching import Scalar, wide
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
@@ -26,13 +26,13 @@ class _FusedSystem(System):
 
     def set_matrix(self, shift: Scalar, factors: list[Scalar]) -> None:
         super().set_matrix(shift, factors)
-        self.table = _table([shift, *factors], self.v)
+        self.table, self.field = _table([shift, factors[0]], self.v), _field(factors[1], self.v)
 
     def direction(self, change: Tensor) -> Direction:
         from ctpddr.kernels import iteration
 
         normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
-        effect = by_rows(iteration.effect, torch.empty_like(change), table, change, normal)
+        effect = by_rows(iteration.effect, torch.empty_like(change), table, self.field, change, normal)
         return Direction(change, effect, [normal])
 
 
@@ -64,22 +64,29 @@ class FusedPddr(Pddr):
         data, tv = self.duals
         assert isinstance(data.function, Quadratic)
         assert data.function.linear is not None
-        return data.point, tv.point, data.function.linear, self.system.v, self.system.images[0]
+        return data.point, tv.point, self.tv_sigma, data.function.linear, self.system.v, self.system.images[0]
 
     def _set_matrix(self) -> None:
         super()._set_matrix()
         primal, (data, tv) = self.primal, self.duals
         assert isinstance(tv.function, HuberConjugate)
-        shrink = [1 / (1 + each.step * each.function.modulus) for each in (primal, data, tv)]
+        shrink = [1 / (1 + each.step * each.function.modulus) for each in (primal, data)]
+        self.tv_sigma = _field(tv.step, primal.point)
         floor = 0.0 if isinstance(primal.function, Nonnegative) else -math.inf
         self.table = _table(
             [
                 *(primal.step, primal.damping, shrink[0], floor, 1.0),
                 *(data.step, shrink[1], 1 / data.damping),
-                *(tv.step, shrink[2], 1 / tv.damping, tv.function.radius),
+                *(tv.function.modulus, tv.mu, tv.function.radius),
             ],
             primal.point,
         )
+
+
+def _field(value: Scalar, images: Tensor) -> Tensor:
+    """A number for each pixel, (B, 1, H, W)."""
+    like = images[:, None]
+    return torch.as_tensor(wide(value, like), dtype=like.dtype).expand_as(like).contiguous()
 
 
 def _table(columns: Sequence[Scalar], like: Tensor) -> Tensor:

@@ -77,6 +77,7 @@ def _gradients(task: Task, x: Tensor, dual: Tensor, pull: Tensor) -> tuple[Tenso
                 Quadratic(1 / slices.l0[part]),
                 _Tangential(task.epsilon, normal[part], bend[part]),
             ),
+            guide=x[part],
         )
         for part in adjoint.parts()
     )

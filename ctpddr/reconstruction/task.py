@@ -139,8 +139,12 @@ class Task:
         functions: tuple[Proximal, Proximal, Proximal],
         init: Tensor | None = None,
         keep_dual: bool = False,
+        guide: Tensor | None = None,
     ) -> Run:
-        """Set up a run on some slices, for the functions G, F_1* and F_2*."""
+        """Set up a run on some slices, for the functions G, F_1* and F_2*.
+
+        The edges that automatic steps follow are those of `guide`, or else of the iterate.
+        """
         slices, meter = self.slices[part], Meter()
         projection = Projection(self.projector, directions, slices.weights, meter)
         size = self.projector.geometry.size
@@ -155,14 +159,14 @@ class Task:
         )
         return self.options.start(
             problem,
-            self._rule(slices, self.tv[part]),
+            self._rule(slices, self.tv[part], guide),
             mu=self._mu()[0],
             reduction=1e-2 if self.options.steps == "certified" else 0.5,
             keep_dual=1 if keep_dual else None,
             pddr=FusedPddr if FusedPddr.suits(problem) else Pddr,
         )
 
-    def _rule(self, slices: Slices, tv: Tensor) -> StepRule:
+    def _rule(self, slices: Slices, tv: Tensor, guide: Tensor | None) -> StepRule:
         options, geometry = self.options, self.projector.geometry
         if options.steps == "certified":
             norm = math.sqrt((self.survey.operator_norm * _MARGIN) ** 2 + GRADIENT_SQUARE_NORM)
@@ -177,7 +181,7 @@ class Task:
         strength = strength.nan_to_num(1.0).clamp(1e-2, 1e2)
         if options.is_pddr:
             coverage = geometry.views / math.sqrt(math.prod(geometry.size))
-            return automatic.Schedule(slices.l0, stiffness, strength, coverage, options.theta)
+            return automatic.Schedule(slices.l0, stiffness, strength, coverage, tv, guide, options.theta)
         largest = self.survey.largest
         return StepRule(
             automatic.baseline_steps(

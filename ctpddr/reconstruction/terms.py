@@ -12,7 +12,7 @@ from ctpddr.operators import gradient
 from ctpddr.operators.cosine import cosine_filter, frequencies, quick_size
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.reconstruction.survey import Survey
-from ctpddr.solvers.batching import Scalar, add_, wide
+from ctpddr.solvers.batching import Scalar, add_, is_field, wide
 from ctpddr.solvers.problem import LinearMap, Meter, Preconditioner
 from ctpddr.solvers.proximal import Proximal
 
@@ -78,15 +78,15 @@ class HuberConjugate(Proximal):
         self.radius, self.modulus = radius, epsilon
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        shrink = torch.ones_like(self.radius) / (1 + step * self.modulus)
-        return gradient.shrink_into_ball(point, shrink, self.radius)
+        steps = torch.as_tensor(wide(step, point), dtype=point.dtype, device=point.device)
+        return gradient.shrink_into_ball(point, 1 + steps * self.modulus, self.radius)
 
 
 class CosinePreconditioner(Preconditioner):
     """The cosine transform diagonalises D* D exactly, and V* W R nearly."""
 
     def __init__(self, projector: ProjectorPair, survey: Survey, density: Tensor) -> None:
-        self.density = density
+        self.density, self.curvature = density, survey.curvature
         self.peak = survey.largest / projector.geometry.views
         size, like = projector.geometry.size, (density.dtype, density.device)
         self.symbols = _symbols(size, survey.largest, survey.curvature, *like)
@@ -97,10 +97,24 @@ class CosinePreconditioner(Preconditioner):
             max=smooth[0, 0, 0]
         )
         symbol = (symbol * wide(factors[0] * self.density, symbol)).add_(wide(shift, symbol))
-        self.gains = add_(symbol, factors[1], laplacian).reciprocal_()
+        tv, self.correction = factors[1], None
+        if is_field(tv):
+            # The transform takes the largest factor everywhere. Where the true one is smaller, the
+            # difference between the two inverse diagonals makes up for it.
+            field, tv = tv[:, 0], tv.amax((1, 2, 3))
+            rest = wide(shift + factors[0] * self.density * self.curvature, field)
+            diagonal = (field * 2).add_(rest)
+            diagonal[:, 1:] += field[:, :-1]
+            diagonal[:, :, 1:] += field[:, :, :-1]
+            uniform = 1 / (rest + 4 * wide(tv, field))
+            self.correction = diagonal.reciprocal_().sub_(uniform)
+        self.gains = add_(symbol, tv, laplacian).reciprocal_()
 
     def __call__(self, residual: Tensor) -> Tensor:
-        return cosine_filter(residual, self.gains)
+        change = cosine_filter(residual, self.gains)
+        if self.correction is not None:
+            change.addcmul_(self.correction, residual, value=0.7)
+        return change
 
 
 @lru_cache(maxsize=2)

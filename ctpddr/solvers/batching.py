@@ -1,12 +1,13 @@
 """Arithmetic on batches of independent problems, which lie along the first dimension."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
 Scalar = float | Tensor
-"""One number for all problems, or a tensor with one for each."""
+"""One number for all problems, or a tensor with one for each. A dual step may also be a *field*,
+which has as many dimensions as the dual variable and broadcasts against it."""
 
 
 class Batched:
@@ -26,7 +27,13 @@ def select(value: Any, keep: Tensor, batch: int) -> Any:
 
 def wide(scalar: Scalar, like: Tensor) -> Any:
     """Shape `scalar` to broadcast against `like`."""
-    return scalar.view(-1, *[1] * (like.ndim - 1)) if isinstance(scalar, Tensor) else scalar
+    if isinstance(scalar, Tensor) and not is_field(scalar):
+        return scalar.view(-1, *[1] * (like.ndim - 1))
+    return scalar
+
+
+def is_field(scalar: Scalar) -> TypeGuard[Tensor]:
+    return isinstance(scalar, Tensor) and scalar.ndim > 1
 
 
 def add_(target: Tensor, factor: Scalar, source: Tensor) -> Tensor:

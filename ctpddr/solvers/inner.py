@@ -95,7 +95,7 @@ class Sgd(Gmres):
         change = system.preconditioner(residual).mul_(0.5)
         sampled, *others = system.operators
         for subset in self.random.permutation(self.subsets)[: self.steps - 1]:
-            normals = [sampled.sample_normal(change, int(subset), self.subsets)]
-            normals += [operator.normal(change) for operator in others]
-            add_(change, 0.5, system.preconditioner(residual - system.combine(change, normals)))
+            effect = system.effect(change, [operator.forward(change) for operator in others], first=1)
+            add_(effect, system.factors[0], sampled.sample_normal(change, int(subset), self.subsets))
+            add_(change, 0.5, system.preconditioner(residual - effect))
         return change

@@ -20,13 +20,13 @@ class _Dense:
     def __init__(self, system: System) -> None:
         v = system.v
         self.units = torch.eye(v.numel(), dtype=v.dtype, device=v.device).view(-1, *v.shape[1:])
-        self.normals = [
-            torch.cat([operator.normal(part) for part in self.units.split(256)])
+        self.images = [
+            torch.cat([operator.forward(part) for part in self.units.split(256)])
             for operator in system.operators
         ]
 
     def rows(self, system: System) -> Tensor:
-        return system.combine(self.units, self.normals).flatten(1)
+        return system.effect(self.units, self.images).flatten(1)
 
 
 class Direct(InnerSolver):

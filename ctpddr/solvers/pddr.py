@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, add_, norm, scaled, wide
+from ctpddr.solvers.batching import Batched, Scalar, add_, is_field, norm, scaled, wide
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
 from ctpddr.solvers.problem import Block, LinearMap, Problem, StepRule
@@ -26,6 +26,7 @@ class Pddr(Method):
     G~ is G - mu_G/2 |x|^2, and F_i*~ likewise. All mu are zero except in the adapted method, which
     has the same fixed point. With V = A it converges for any steps and 0 < theta < 2; for V != A
     see `ctpddr.theory.step_region`. Eliminating w leaves a system in v for the inner solver.
+    Where F_i* is a sum over pixels, s_i may vary by pixel.
     """
 
     system_type = System
@@ -59,7 +60,7 @@ class Pddr(Method):
         return self.primal.value
 
     def step(self, iteration: int, check: bool) -> None:
-        if self.rule.advance(iteration):
+        if self.rule.advance(iteration, self.system.v):
             steps = self.rule.steps
             for variable, step in zip([self.primal, *self.duals], (steps.tau, *steps.sigma), strict=True):
                 variable.change_step(step)
@@ -97,7 +98,7 @@ class Pddr(Method):
         return self.inner.status()
 
     def _set_matrix(self) -> None:
-        factors = [self.primal.step * dual.step / dual.damping for dual in self.duals]
+        factors = [dual.coupling(self.primal.step) for dual in self.duals]
         self.system.set_matrix(self.primal.damping, factors)
 
 
@@ -119,6 +120,11 @@ class Variable(Batched):
         plain = isinstance(self.mu, float) and self.mu == 0
         return 1.0 if plain else 1 + self.step * self.mu
 
+    def coupling(self, tau: Scalar) -> Scalar:
+        """The factor of this block in the linear system."""
+        step = self.step if isinstance(self.damping, float) and self.damping == 1 else self.step / self.damping
+        return step * wide(tau, step) if is_field(step) else step * tau
+
     def reflection(self) -> Tensor:
         return torch.lerp(self.point, self.value, 2.0)
 
@@ -128,7 +134,7 @@ class Variable(Batched):
 
     def change_step(self, step: Scalar) -> None:
         """Keep the value and the subgradient (point - value) / step, so nothing gained is lost."""
-        self.point.lerp_(self.value, wide(1 - step / self.step, self.point))
+        self.point.lerp_(self.value, 1 - wide(step, self.point) / wide(self.step, self.point))
         self.step = step
 
 

@@ -61,7 +61,7 @@ class Block(Batched):
 
 
 class Preconditioner(Batched):
-    """An approximate inverse of  shift I + sum_i factors[i] V_i* A_i.  This one is the identity."""
+    """An approximate inverse of  shift I + sum_i V_i* factors[i] A_i.  This one is the identity."""
 
     def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
         """Set the system. With `subsets` above 1, also dominate its `sample_normal` estimates."""
@@ -106,6 +106,6 @@ class StepRule(Batched):
     def __init__(self, steps: Steps) -> None:
         self.steps = steps
 
-    def advance(self, iteration: int) -> bool:
+    def advance(self, iteration: int, iterate: Tensor) -> bool:
         """Set `steps` for `iteration`, counted from 0, and say whether tau or sigma changed."""
         return False

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, add_, plus, scaled
+from ctpddr.solvers.batching import Batched, Scalar, add_, is_field, wide
 from ctpddr.solvers.problem import LinearMap, Preconditioner
 
 
@@ -21,7 +21,7 @@ class Direction:
 
 
 class System(Batched):
-    """M v = rhs, with M = shift I + sum_i factors[i] V_i* A_i.
+    """M v = rhs, with M = shift I + sum_i V_i* factors[i] A_i.
 
     It lasts through the run, so v is always warm. It keeps each A_i v up to date, so one
     direction costs one application of each A_i and V_i*, and the outer iteration costs none.
@@ -52,15 +52,16 @@ class System(Batched):
 
     def direction(self, change: Tensor) -> Direction:
         images = [operator.forward(change) for operator in self.operators]
-        normals = [op.backward(image) for op, image in zip(self.operators, images, strict=True)]
-        return Direction(change, self.combine(change, normals), images)
+        return Direction(change, self.effect(change, images), images)
 
-    def combine(self, change: Tensor, normals: list[Tensor]) -> Tensor:
-        """M d, from each V_i* A_i d."""
-        shifted = scaled(self.shift, change)
-        effect = plus(shifted, self.factors[0], normals[0])
-        for factor, normal in zip(self.factors[1:], normals[1:], strict=True):
-            add_(effect, factor, normal)
+    def effect(self, change: Tensor, images: list[Tensor], first: int = 0) -> Tensor:
+        """M d, from each A_i d. The blocks before `first` are left out."""
+        effect = change * wide(self.shift, change)
+        for operator, factor, image in zip(self.operators[first:], self.factors[first:], images, strict=True):
+            if is_field(factor):
+                effect += operator.backward(image * factor)
+            else:
+                add_(effect, factor, operator.backward(image))
         return effect
 
     def move(self, length: Scalar, direction: Direction) -> None:
