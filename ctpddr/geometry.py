@@ -173,7 +173,7 @@ def _checked_angles(angles: Any, arc: float) -> NDArray[np.float64]:
         angles = angles.detach().cpu().tolist()
     if np.ndim(angles) == 0:
         views = count("angles (as a count of views)", angles)
-        radians = np.arange(views) * (arc / views)
+        radians = np.linspace(0, arc, views, endpoint=False, dtype=np.float64)
     else:
         try:
             radians = np.array(angles, dtype=np.float64)

@@ -14,7 +14,9 @@ def distance(value, reference):
 
 def small_geometry(beam="parallel", size=32, views=12):
     if beam == "fan":
-        return FanBeam(size, views, bin_width=2, source_to_axis=2 * size, source_to_detector=4 * size)
+        return FanBeam(
+            size, views, bin_width=2, source_to_axis=2 * size, source_to_detector=4 * size
+        )
     return ParallelBeam(size, views)
 
 

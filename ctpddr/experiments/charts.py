@@ -10,7 +10,7 @@ Lines = Mapping[str, Any]
 
 
 def save_lines(file: Path, panels: Mapping[str, Lines], image: Any = None) -> None:
-    """Plot {title: {label: values}} against the iteration, on log scales, after an optional image."""
+    """Plot {title: {label: values}} by iteration, on log scales, after an optional image."""
     count = len(panels) + (image is not None)
     figure = Figure(figsize=(4.6 * count, 4), layout="constrained")
     axes = list(figure.subplots(1, count, squeeze=False)[0])

@@ -52,11 +52,14 @@ def quadratic(folder: Path, quick: bool) -> Iterator[str]:
     steps = theory.certified_steps(problem.alpha, problem.beta, size, mismatch)
     bound = theory.error_bound(problem.alpha, v.T @ y, a.T @ y)
     yield f"|A| = {size:.4g}, |A - V| = {mismatch:.4g}, tau = {steps.tau:.4g}"
-    yield f"|x^ - x*| = {norm(x - minimiser):.4g}, bound {bound:.4g}; certified rate {steps.rate:.6f}"
+    yield f"|x^ - x*| = {norm(x - minimiser):.4g}, bound {bound:.4g}"
+    yield f"certified rate {steps.rate:.6f}"
 
     def run(name: str, method: str, limit: np.ndarray, **options: Any) -> tuple[np.ndarray, ...]:
         seen: list[np.ndarray] = []
-        result = problem.solve(method, tol=1e-10, callback=lambda p: seen.append(p.image), **options)
+        result = problem.solve(
+            method, tol=1e-10, callback=lambda p: seen.append(p.image), **options
+        )
         errors = norm(np.array(seen) - limit, axis=1) / norm(limit)
         half = len(errors) // 2
         rate = (errors[-1] / errors[half]) ** (1 / (len(errors) - 1 - half))

@@ -22,7 +22,13 @@ from ctpddr.solvers.reports import Progress
 from ctpddr.solvers.saddle import solve_saddle
 
 _PRINTED_MISMATCH = 0.2945
-_WEIGHTS: dict[str, Any] = {"data_weight": 10, "tv": 6, "l2": 2, "epsilon": 0.1, "nonnegative": False}
+_WEIGHTS: dict[str, Any] = {
+    "data_weight": 10,
+    "tv": 6,
+    "l2": 2,
+    "epsilon": 0.1,
+    "nonnegative": False,
+}
 
 
 def introduction(folder: Path, quick: bool) -> Iterator[str]:

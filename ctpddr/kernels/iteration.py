@@ -3,7 +3,8 @@
 Each kernel takes a range of rows, counted through the batch, and a table of numbers for each slice.
 The three proximal maps are recomputed where they are needed, which costs less than storing them:
 
-    x = max(p, floor) shrink,    Y = (Q - sigma Z) shrink,    y = q / max(1 + sigma modulus, |q| / radius)
+    x = max(p, floor) shrink,    Y = (Q - sigma Z) shrink,
+    y = q / max(1 + sigma modulus, |q| / radius)
 
 Capitals are the data term's variables after the back projection, and N is V* R.
 """
@@ -23,11 +24,19 @@ from ctpddr.kernels.jit import inline, kernel
 
 @inline
 def _tv_pixel(
-    q_down: float, q_right: float, down: float, right: float, sigma: float, settings: tuple[float, ...]
+    q_down: float,
+    q_right: float,
+    down: float,
+    right: float,
+    sigma: float,
+    settings: tuple[float, ...],
 ) -> tuple[float, float, float, float]:
     """y, and w = (2 y - q + sigma D v) / (1 + sigma mu)."""
     one, modulus, mu, radius = settings
-    scale, keep = ball_scale(q_down, q_right, one + sigma * modulus, radius), one / (one + sigma * mu)
+    scale, keep = (
+        ball_scale(q_down, q_right, one + sigma * modulus, radius),
+        one / (one + sigma * mu),
+    )
     y_down, y_right = q_down * scale, q_right * scale
     w_down = (y_down + (y_down - q_down) + sigma * down) * keep
     return y_down, y_right, w_down, (y_right + (y_right - q_right) + sigma * right) * keep
@@ -52,7 +61,9 @@ def _tv_dual(
     q_down, q_right, steps, settings = q[0, i], q[1, i], sigma[0, i], _tv_settings(numbers)
     gradient_row(v, i, down, right)
     for j in range(len(down)):
-        _, _, down[j], right[j] = _tv_pixel(q_down[j], q_right[j], down[j], right[j], steps[j], settings)
+        _, _, down[j], right[j] = _tv_pixel(
+            q_down[j], q_right[j], down[j], right[j], steps[j], settings
+        )
     right[-1] = 0
     if i == len(v) - 1:
         down[:] = 0
@@ -86,7 +97,12 @@ def residual(
             _tv_dual(q[b], v[b], tv_sigma[b], i - 1, numbers, above, right[1:])
         _tv_dual(q[b], v[b], tv_sigma[b], i, numbers, down, right[1:])
 
-        tau, shift, x_shrink, floor = numbers[TAU], numbers[SHIFT], numbers[X_SHRINK], numbers[FLOOR]
+        tau, shift, x_shrink, floor = (
+            numbers[TAU],
+            numbers[SHIFT],
+            numbers[X_SHRINK],
+            numbers[FLOOR],
+        )
         sigma, shrink, keep = numbers[DATA_SIGMA], numbers[DATA_SHRINK], numbers[DATA_KEEP]
         out, p_row, v_row = result[b, i], p[b, i], v[b, i]
         q_row, z_row, normal_row = big_q[b, i], big_z[b, i], normal_v[b, i]
@@ -114,12 +130,19 @@ def effect(
         b, i = divmod(row, height)
         shift, data, weights = factors[b, 0], factors[b, 1], field[min(b, len(field) - 1), 0]
         above, here, below = d[b, max(i - 1, 0)], d[b, i], d[b, min(i + 1, height - 1)]
-        out, normal_row, upper, own = result[b, i], normal_d[b, i], weights[max(i - 1, 0)], weights[i]
+        out, normal_row, upper, own = (
+            result[b, i],
+            normal_d[b, i],
+            weights[max(i - 1, 0)],
+            weights[i],
+        )
         for j in range(width):
             bend = upper[j] * (here[j] - above[j]) + own[j] * (here[j] - below[j])
             out[j] = shift * here[j] + data * normal_row[j] + bend
         for j in range(width - 2):
-            out[j + 1] += own[j] * (here[j + 1] - here[j]) + own[j + 1] * (here[j + 1] - here[j + 2])
+            out[j + 1] += own[j] * (here[j + 1] - here[j]) + own[j + 1] * (
+                here[j + 1] - here[j + 2]
+            )
         if width > 1:
             out[0] += own[0] * (here[0] - here[1])
             out[-1] += own[-2] * (here[-1] - here[-2])
@@ -155,10 +178,17 @@ def relax(
             y = (q_row[j] - sigma * z_row[j]) * shrink
             q_row[j] += theta * ((y + y + (sigma * normal_row[j] - q_row[j])) * keep - y)
 
-        q_down, q_right, steps, settings = q[b, 0, i], q[b, 1, i], tv_sigma[b, 0, i], _tv_settings(numbers)
+        q_down, q_right, steps, settings = (
+            q[b, 0, i],
+            q[b, 1, i],
+            tv_sigma[b, 0, i],
+            _tv_settings(numbers),
+        )
         gradient_row(v[b], i, down, right)
         for j in range(width):
             old_down, old_right = q_down[j], q_right[j]
-            y_down, y_right, w_down, w_right = _tv_pixel(old_down, old_right, down[j], right[j], steps[j], settings)
+            y_down, y_right, w_down, w_right = _tv_pixel(
+                old_down, old_right, down[j], right[j], steps[j], settings
+            )
             q_down[j] = old_down + theta * (w_down - y_down)
             q_right[j] = old_right + theta * (w_right - y_right)

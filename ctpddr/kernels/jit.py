@@ -44,12 +44,12 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a part of a kernel that allocates nothing, without Numba's atomic reference counts."""
+    """Compile a part of a kernel that allocates nothing, without atomic reference counts."""
     return numba.njit(_nrt=False, **_OPTIONS)(function)
 
 
 def finite(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a `leaf` that sees no user data, and so no NaN: min and max are then one instruction."""
+    """Compile a `leaf` that never sees NaN, so that min and max are single instructions."""
     flags = {*_OPTIONS["fastmath"], "nnan", "ninf"}
     return numba.njit(_nrt=False, forceinline=True, **_OPTIONS | {"fastmath": flags})(function)
 

@@ -46,14 +46,19 @@ def _rounded(count: int) -> int:
 
 @inline
 def _layout(by_columns: bool, image: np.ndarray) -> tuple[int, int, int]:
-    """The number and length of the rows that a view marches through, and their stride in a frame."""
+    """The number, length and stride of the rows that a view marches through."""
     rows, across = image.shape[::-1] if by_columns else image.shape
     return rows, across, _rounded(across) + WIDTH
 
 
 @kernel
 def _project(
-    plan: ShearPlan, first: int, last: int, image: np.ndarray, sinogram: np.ndarray, frame: np.ndarray
+    plan: ShearPlan,
+    first: int,
+    last: int,
+    image: np.ndarray,
+    sinogram: np.ndarray,
+    frame: np.ndarray,
 ) -> None:
     height, width = image.shape
     span = _rounded(2 * max(height, width) + 4 * WIDTH)
@@ -122,7 +127,12 @@ def _project(
 
 @kernel
 def _spread(
-    plan: ShearPlan, first: int, last: int, sinogram: np.ndarray, image: np.ndarray, frame: np.ndarray
+    plan: ShearPlan,
+    first: int,
+    last: int,
+    sinogram: np.ndarray,
+    image: np.ndarray,
+    frame: np.ndarray,
 ) -> None:
     """The steps of `_project`, each transposed, in reverse order."""
     height, width = image.shape

@@ -4,7 +4,9 @@ All rays of a parallel view have one slope. Shifting row m by -slope m makes the
 each pixel at P = cell + phase, with a whole `cell` and one `phase` in [-1/2, 1/2) for the row.
 Every footprint is a difference, over neighbouring *knots* x, of
 
-    V(x) = sum over pixels of g psi(P - x),     psi = 0 below -h, a polynomial on [-h, h], another above
+    V(x) = sum over pixels of g psi(P - x)
+
+where psi is 0 below -h, a polynomial on [-h, h], and another above:
 
     model    g                  psi             h            bin
     line     f[n] - f[n + 1]    a soft step     |slope| / 2  V
@@ -32,7 +34,7 @@ _EXTRA_KNOTS = {"line": 0, "joseph": 0, "strip": 1, "pixel": 2}
 
 
 class ShearPlan(NamedTuple):
-    """Arrays with one entry for each view, sorted so that views that march along rows come first."""
+    """Arrays with one entry for each view, those that march along rows first."""
 
     order: np.ndarray
     """The row of the sinogram."""
@@ -63,7 +65,7 @@ def plan_shear(rays: Rays) -> ShearPlan:
     columns = zip(*(_plan_view(rays, view) for view in order), strict=True)
     tables = (np.stack(column) for column in columns)
     neighbour = 0.0 if rays.model == "pixel" else 1.0
-    return ShearPlan(order, rays.by_columns[order, 0], *tables, neighbour)  # type: ignore[call-arg]
+    return ShearPlan(order, rays.by_columns[order, 0], *tables, neighbour)  # type: ignore[call-arg, arg-type]
 
 
 def _plan_view(rays: Rays, view: int) -> tuple[np.ndarray, ...]:

@@ -107,7 +107,9 @@ def total(typing: Any, vector: Any) -> Any:
     """Return the sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = (builder.extract_element(arguments[0], ir.IntType(32)(n)) for n in range(vector.count))
+        lanes = (
+            builder.extract_element(arguments[0], ir.IntType(32)(n)) for n in range(vector.count)
+        )
         return functools.reduce(functools.partial(builder.fadd, flags=("reassoc",)), lanes)
 
     return vector.dtype(vector), generate
@@ -138,7 +140,9 @@ def interleaved(typing: Any, rows: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         a, b, c, d = cgutils.unpack_tuple(builder, arguments[0])
-        halves = (builder.shuffle_vector(*pair, _picks([*range(2 * WIDTH)])) for pair in ((a, b), (c, d)))
+        halves = (
+            builder.shuffle_vector(*pair, _picks([*range(2 * WIDTH)])) for pair in ((a, b), (c, d))
+        )
         order = [row * WIDTH + lane for lane in (0, 4, 1, 5, 2, 6, 3, 7) for row in range(4)]
         return builder.shuffle_vector(*halves, _picks(order))
 

@@ -12,7 +12,7 @@ from ctpddr.kernels import threads
 
 
 def quick_size(size: tuple[int, int]) -> tuple[int, int]:
-    """The next size whose transform is quick. With a large prime factor it takes several times as long."""
+    """The next size with only small prime factors, whose transform is several times quicker."""
     from scipy.fft import next_fast_len
 
     height, width = (next_fast_len(side, real=True) if side > 64 else side for side in size)

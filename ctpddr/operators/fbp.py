@@ -22,7 +22,9 @@ def filtered_back_projection(projector: ProjectorPair, sinograms: Tensor) -> Ten
     weights = torch.as_tensor(ray_weights(geometry), dtype=sinograms.dtype).to(sinograms.device)
     sinograms = sinograms * weights
     if _one_sided(geometry):  # The filtered views reach past the detector's short side.
-        excess = int(np.clip(geometry.bins - 1 - 2 * geometry.center, -geometry.bins, geometry.bins))
+        excess = int(
+            np.clip(geometry.bins - 1 - 2 * geometry.center, -geometry.bins, geometry.bins)
+        )
         before = max(excess, 0)
         sinograms = torch.nn.functional.pad(sinograms, (before, max(-excess, 0)))
         geometry = geometry.replace(bins=sinograms.shape[-1], center=geometry.center + before)
@@ -106,21 +108,25 @@ def _ramp(sinograms: Tensor) -> Tensor:
     bins = sinograms.shape[-1]
     margin, run = bins // 4, max(1, bins // 64)
     fade = torch.linspace(0, torch.pi / 2, margin + 2)[1:-1].sin().square().to(sinograms)
-    left, right = (end.mean(-1, keepdim=True) for end in (sinograms[..., :run], sinograms[..., -run:]))
+    left, right = (
+        end.mean(-1, keepdim=True) for end in (sinograms[..., :run], sinograms[..., -run:])
+    )
     sinograms = torch.cat([left * fade, sinograms, right * fade.flip(0)], dim=-1)
     length = 1 << (2 * (bins + margin) - 1).bit_length()
     lag = np.fft.fftfreq(length, 1 / length)
     response = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(np.abs(lag), 1)) ** 2, 0)
     response[0] = 0.25
     gains = torch.as_tensor(np.fft.rfft(response).real, dtype=sinograms.dtype).to(sinograms.device)
-    return torch.fft.irfft(torch.fft.rfft(sinograms, length) * gains, length)[..., margin : margin + bins]
+    return torch.fft.irfft(torch.fft.rfft(sinograms, length) * gains, length)[
+        ..., margin : margin + bins
+    ]
 
 
 def _fan_back_projection(geometry: FanBeam, filtered: Tensor) -> Tensor:
     """Interpolate each view at the pixels' shadows, weighted by their magnification squared."""
     height, width = geometry.size
-    mapping = trace(geometry.replace(bins=1), "pixel").detector
-    mapping = torch.as_tensor(mapping, dtype=filtered.dtype).to(filtered.device)
+    detector = trace(geometry.replace(bins=1), "pixel").detector
+    mapping = torch.as_tensor(detector, dtype=filtered.dtype).to(filtered.device)
     i = torch.arange(height).to(filtered)[:, None]
     j = torch.arange(width).to(filtered)
     padded = torch.nn.functional.pad(filtered, (1, 2))

@@ -85,7 +85,9 @@ class ProjectorPair(nn.Module):
         slices, leading = as_slices(name, value, source)
         # The dispatcher takes a tenth of a small projection, so plain calls go around it.
         plain = type(slices) is Tensor and slices.is_cpu and not slices.requires_grad
-        plain = plain and not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+        plain = plain and not (
+            torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+        )
         project = _run if plain and not torch.jit.is_tracing() else torch.ops.ctpddr.project
         return like(value, project(slices, self._handle, direction, list(target)), leading)
 

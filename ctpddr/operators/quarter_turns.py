@@ -50,7 +50,9 @@ class _QuarterTurns:
         if len(sinograms) > _FEW:
             return self.whole.transpose(sinograms)
         views, bins = self.quarter.sinogram_shape
-        spread = sinograms.new_zeros(len(sinograms), 4 * views, bins).index_add_(1, self.rows, sinograms)
+        spread = sinograms.new_zeros(len(sinograms), 4 * views, bins).index_add_(
+            1, self.rows, sinograms
+        )
         turned = self.quarter.transpose(spread.view(-1, views, bins)).unflatten(0, (-1, 4))
         halves = turned[:, 2:].flip(2, 3).add_(turned[:, :2])
         return torch.add(halves[:, 0], halves[:, 1].flip(2).mT).contiguous()

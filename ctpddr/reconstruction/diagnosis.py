@@ -28,12 +28,12 @@ class Diagnosis:
         existence_condition: The paper's: l2 min(epsilon, 1/l0) > d^2 / 4.
         block_condition: l2 / l0 > d^2 / 4, which is enough since D has an exact adjoint.
         spectral_condition: l2 / l0 > -lambda_min, which is weaker still.
-        certified: Whether the pair is matched or a condition holds, so that one fixed point exists.
+        certified: Whether the pair is matched, or a condition proves a unique fixed point.
         l2: The weight in use.
         certified_l2: The least l2 that would be certified.
         converged: Whether the runs behind the next two converged.
-        bias_bound: The proved bound |(V - R)* y| / l2 on the bias, relative to the minimiser's norm.
-        bias: The measured distance from the fixed point to the minimiser, relative likewise.
+        bias_bound: The proved bound |(V - R)* y| / l2 on the bias, over the minimiser's norm.
+        bias: The measured distance from the fixed point to the minimiser, likewise.
     """
 
     projector: str
@@ -83,12 +83,10 @@ class Diagnosis:
 
     def _cost(self) -> str:
         if self.bias is None or self.bias_bound is None:
-            return (
-                "The bias is unknown: it needs the exact adjoint, and a run that does not diverge."
-            )
+            return "The bias is unknown: it needs the exact adjoint and a run that converges."
         bound = f"is {self.bias_bound:.1%}"
         if self.bias_bound > 1:
-            bound = f"is {self.bias_bound:.3g} times the image's norm, which says nothing at this l2"
+            bound = f"is {self.bias_bound:.3g} times the image's norm, which says nothing"
         if self.l2 == 0:
             bound = "needs l2 > 0"
         return _wrapped(
@@ -151,15 +149,12 @@ def _measure(task: Task) -> tuple[bool, float | None, float | None]:
     pairs = zip(projector.compute(y, "V*"), projector.compute(y, "R*"), strict=True)
     bounds = fixed.new_tensor([theory.error_bound(task.l2, *pair) for pair in pairs])
     size = norm(minimiser)
-    return converged and also, *(
-        float(ratio(a, size).max()) for a in (bounds, norm(fixed - minimiser))
-    )
+    bound, bias = (float(ratio(a, size).max()) for a in (bounds, norm(fixed - minimiser)))
+    return converged and also, bound, bias
 
 
 def _solve(task: Task, method: str, init: Tensor | None) -> tuple[Tensor, bool]:
     """The fixed point does not depend on the method, so take the quickest."""
-    defaults = dict.fromkeys(["theta", "max_iter", "inner_tol", "inner_max_iter"])
-    tol = min(task.options.tol or 1, 3e-4)
-    options = replace(task.options, method=method, steps="auto", inner="gmres", tol=tol, **defaults)
+    options = task.options.quickest(method, min(task.options.tol or 1, 3e-4))
     runs = replace(task, options=options).solve(init)
     return torch.cat([run.x for run in runs]), all(run.converged.all() for run in runs)

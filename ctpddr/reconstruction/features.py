@@ -11,22 +11,20 @@ from torch import Tensor
 from torch.nn import functional
 
 from ctpddr.geometry import Geometry
-from ctpddr.operators.fbp import fill_masked
 
 _TINY = 1e-12  # The sinograms are scaled to about 1.
 
 
 class Features:
-    """Estimates for each slice of (slices, views, bins), whose rays have the given weights."""
+    """Estimates for each slice of (slices, views, bins), with masked rays filled in."""
 
     def __init__(self, geometry: Geometry, sinograms: Tensor, weights: Tensor | None) -> None:
-        self.sinograms = sinograms if weights is None else fill_masked(sinograms, weights > 0)
-        self.weights, self.bins = weights, geometry.bins
+        self.sinograms, self.weights, self.bins = sinograms, weights, geometry.bins
         self.pitch = geometry.bin_width / geometry.magnification
 
     @cached_property
     def disc(self) -> tuple[Tensor, Tensor]:
-        """The value and radius of the uniform disc whose views have the same mass and mean square."""
+        """The value and radius of a uniform disc whose views have this mass and mean square."""
         run = max(1, self.bins // 32)  # Averaging keeps the noise out of both sums.
         smooth = functional.avg_pool1d(self.sinograms, run, ceil_mode=True)
         mass = smooth.abs().sum(2).mean(1) * run + _TINY
@@ -43,7 +41,9 @@ class Features:
         """
         fine, coarse = (self._robust_variance(run) for run in (1, 2))
         white = torch.maximum(fine - 0.1 * (coarse - fine).clamp(min=0), fine / 10)
-        return torch.maximum(white, 1.2 * self._robust_variance(4, (fine + _TINY).sqrt())) + _TINY**2
+        return (
+            torch.maximum(white, 1.2 * self._robust_variance(4, (fine + _TINY).sqrt())) + _TINY**2
+        )
 
     def edges(self, run: int) -> Tensor:
         """The sum of jump^2 times length over the edges that are sharp at the scale of `run` bins.
@@ -54,7 +54,9 @@ class Features:
         differences, noise, _ = self._differences(run)
         excess = differences.square() - noise * self.variance[:, None, None]
         value, radius = self.disc
-        energy = excess.sum(2).mean(1) / (run**2 * (self.pitch * value) ** 2 * (radius / self.pitch))
+        energy = excess.sum(2).mean(1) / (
+            run**2 * (self.pitch * value) ** 2 * (radius / self.pitch)
+        )
         return energy.clamp(0.3, 1e3)
 
     def _differences(self, run: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -80,7 +82,7 @@ class Features:
         return differences, noise, level
 
     def _robust_variance(self, run: int, air_depth: Tensor | None = None) -> Tensor:
-        """The variance in the object's shadow or, given `air_depth`, where the level dips below 0."""
+        """The variance in the object's shadow or, given `air_depth`, where the level is below 0."""
         differences, noise, level = self._differences(run)
         if air_depth is None:  # Air may be quieter than the shadow, or blanked.
             share, doubt = level.abs(), _TINY

@@ -32,7 +32,9 @@ class _FusedSystem(System):
         from ctpddr.kernels import iteration
 
         normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
-        effect = by_rows(iteration.effect, torch.empty_like(change), table, self.field, change, normal)
+        effect = by_rows(
+            iteration.effect, torch.empty_like(change), table, self.field, change, normal
+        )
         return Direction(change, effect, [normal])
 
 
@@ -64,7 +66,14 @@ class FusedPddr(Pddr):
         data, tv = self.duals
         assert isinstance(data.function, Quadratic)
         assert data.function.linear is not None
-        return data.point, tv.point, self.tv_sigma, data.function.linear, self.system.v, self.system.images[0]
+        return (
+            data.point,
+            tv.point,
+            self.tv_sigma,
+            data.function.linear,
+            self.system.v,
+            self.system.images[0],
+        )
 
     def _set_matrix(self) -> None:
         super()._set_matrix()

@@ -5,11 +5,12 @@ On the pixels that are free of the bound x >= 0,
     V* W (R x - z) + l2 x + D* p(D x) = 0,     p(g) = g / max(epsilon, |g| / tv).
 
 For a gradient g_x of the loss, solve the transposed system  (R* W V + l2 + D* p' D) u = g_x  there.
-Then  g_z = W V u,  g_W = -(V u)(R x - z),  and  g_tv = -<D u, p / tv>  over the pixels with |p| = tv.
+Then  g_z = W V u,  g_W = -(V u)(R x - z),  and  g_tv = -<D u, p / tv>  where |p| = tv.
 That system is again a saddle-point problem, which the same solver takes. So nothing is kept from
 the iterations, and memory does not depend on their number.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -24,19 +25,37 @@ from ctpddr.operators.pair import TRANSPOSE
 from ctpddr.reconstruction.task import Task
 from ctpddr.solvers.batching import Scalar, plus, wide
 from ctpddr.solvers.driver import drive, warn_if_short
+from ctpddr.solvers.loop import Run
 from ctpddr.solvers.proximal import Proximal, Quadratic
+from ctpddr.solvers.reports import Progress
 
 
-def require_transposes(task: Task) -> None:
-    """Refuse, before any work, where the gradient would be wrong."""
-    if any(TRANSPOSE[direction] not in task.projector.directions for direction in task.directions):
+def fixed_point(
+    task: Task,
+    init: Tensor | None,
+    callback: Callable[[Progress], object] | None,
+    present: Callable[[Tensor], Any],
+) -> tuple[Tensor, list[Run]]:
+    """Solve without a graph, and attach the images to whichever inputs require grad."""
+    inputs = task.slices.sinograms, task.tv, task.slices.weights
+    tracked = any(value is not None and value.requires_grad for value in inputs)
+    if tracked and any(TRANSPOSE[way] not in task.projector.directions for way in task.directions):
         raise InputError(
             f"{task.projector.description} has no exact transposes, so a reconstruction with it "
             "has no true gradient; use ctpddr.Projector, or detach the inputs"
         )
+    with torch.no_grad():
+        task = task.detached()
+        runs = task.solve(init, callback, present, keep_dual=tracked)
+    warn_if_short(runs, task.options.method)
+    images = torch.cat([run.x for run in runs])
+    if tracked:
+        dual = torch.cat([run.dual for run in runs if run.dual is not None])
+        images = _FixedPoint.apply(*inputs, task, images, dual)
+    return images, runs
 
 
-class FixedPoint(torch.autograd.Function):
+class _FixedPoint(torch.autograd.Function):
     """Attaches solved images to the sinograms, the TV weights and the ray weights of a task."""
 
     @staticmethod
@@ -67,7 +86,9 @@ def _gradients(task: Task, x: Tensor, dual: Tensor, pull: Tensor) -> tuple[Tenso
     forward, backward = task.directions
     directions = TRANSPOSE[backward], TRANSPOSE[forward]
 
-    adjoint = task if task.options.is_pddr else _with_pddr(task)
+    # Whatever found the fixed point, PDDR with automatic steps is the quickest way to u.
+    method = "pddr" if task.options.method == "pddr" else "pddr-mismatched"
+    adjoint = replace(task, options=task.options.quickest(method, task.options.tol))
     waiting = (
         adjoint.start(
             part,
@@ -91,12 +112,6 @@ def _gradients(task: Task, x: Tensor, dual: Tensor, pull: Tensor) -> tuple[Tenso
         return seen, for_tv, None
     misfit = task.projector.compute(x, forward) - slices.sinograms
     return seen * slices.weights, for_tv, -seen * misfit
-
-
-def _with_pddr(task: Task) -> Task:
-    """The baselines share the fixed point of mismatched PDDR, which is quicker to get there."""
-    options = replace(task.options, method="pddr-mismatched", steps="auto", theta=None)
-    return replace(task, options=options)
 
 
 def _curvature(task: Task, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:

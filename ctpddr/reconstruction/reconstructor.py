@@ -13,18 +13,17 @@ from ctpddr.choices import METHODS, one_of, positive
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
 from ctpddr.operators.arrays import Array, as_real_tensor, as_slices, full_precision, like
-from ctpddr.operators.fbp import fill_masked, filtered_back_projection
+from ctpddr.operators.fbp import filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
 from ctpddr.reconstruction.diagnosis import Diagnosis, diagnose
 from ctpddr.reconstruction.features import Features
-from ctpddr.reconstruction.implicit import FixedPoint, require_transposes
-from ctpddr.reconstruction.result import Result
+from ctpddr.reconstruction.implicit import fixed_point
+from ctpddr.reconstruction.result import Result, per_slice, summarise
 from ctpddr.reconstruction.slices import broadcast, gather
 from ctpddr.reconstruction.survey import survey
 from ctpddr.reconstruction.task import Task
 from ctpddr.reconstruction.weight import automatic_weight
-from ctpddr.solvers.driver import history_of, warn_if_short
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.options import SolverOptions
 from ctpddr.solvers.reports import Progress
@@ -35,9 +34,9 @@ class Reconstructor(nn.Module):
 
         minimise  data_weight/2 |R x - z|^2 + tv TV(x) + l2/2 |x|^2   subject to x >= 0
 
-    TV is isotropic, and quadratic for differences below tv * epsilon. A mismatched method finds the
-    point at which the optimality condition holds with the back-projector V* in place of R*.
-    Gradients with respect to the sinogram, `tv` and the ray weights are those of that fixed point.
+    TV is isotropic, and quadratic for differences below tv * epsilon. A mismatched method finds
+    the point at which the optimality condition holds with the back-projector V* in place of R*.
+    Autograd gives that point's gradients in the sinogram, `tv` and the ray weights.
 
     Args:
         projector: A geometry, a `Projector` or an adapter. With a geometry, `pddr` and `fbp` use
@@ -156,7 +155,7 @@ class Reconstructor(nn.Module):
         """The value of the problem at `image`, without the bound x >= 0, for each slice."""
         with torch.no_grad(), full_precision(sinogram):
             task, leading = self._task(sinogram, weights)
-            return _per_slice(task.objective(self._images("image", image, task, leading)), leading)
+            return per_slice(task.objective(self._images("image", image, task, leading)), leading)
 
     def diagnose(self, sinogram: Array, *, weights: Any = None) -> Diagnosis:
         """What the mismatch between the projectors costs on this data, and what can be proved.
@@ -174,59 +173,21 @@ class Reconstructor(nn.Module):
         started = time.perf_counter()
         with full_precision(sinogram):
             task, leading = self._task(sinogram, weights)
-            slices = task.slices
 
             def present(images: Tensor) -> Any:
-                return like(sinogram, slices.rescaled(images), leading)
+                return like(sinogram, task.slices.rescaled(images), leading)
 
             runs: list[Run] = []
-            if len(slices) == 0:
-                images = (slices.sinograms.sum((1, 2)) * task.tv)[:, None, None].expand(
-                    0, *self.geometry.size
-                )
+            if len(task.slices) == 0:
+                nothing = task.slices.sinograms.sum((1, 2)) * task.tv  # It keeps autograd's link.
+                images = nothing[:, None, None].expand(0, *self.geometry.size)
             elif self.method == "fbp":
-                valid = None if slices.weights is None else slices.weights > 0
-                filled = slices.sinograms if valid is None else fill_masked(slices.sinograms, valid)
-                images = filtered_back_projection(self.projector, filled)
+                images = filtered_back_projection(self.projector, task.slices.filled())
             else:
-                inputs = slices.sinograms, task.tv, slices.weights
-                tracked = any(value is not None and value.requires_grad for value in inputs)
-                if tracked:
-                    require_transposes(task)
-                with torch.no_grad():
-                    first = None if init is None else self._images("init", init, task, leading)
-                    task = task.detached()
-                    runs = task.solve(first, callback, present, keep_dual=tracked)
-                warn_if_short(runs, self.method)
-                images = torch.cat([run.x for run in runs])
-                if tracked:
-                    dual = torch.cat([run.dual for run in runs if run.dual is not None])
-                    images = FixedPoint.apply(*inputs, task, images, dual)
+                first = None if init is None else self._images("init", init, task, leading).detach()
+                images, runs = fixed_point(task, first, callback, present)
             image = present(images)
-
-        def gathered(name: str, otherwise: Any) -> Any:
-            values = [getattr(run, name) for run in runs] or [np.full(len(slices), otherwise)]
-            return _per_slice(np.concatenate(values), leading)
-
-        description = self.projector.description
-        if self.method == "pddr" and not self.projector.matched:
-            description += ", with the exact adjoint"
-        return Result(
-            image=image,
-            converged=gathered("converged", True),
-            distance=gathered("distance", 0.0),
-            tv=_per_slice(task.tv.detach().cpu().double() * slices.scale.cpu(), leading),
-            slice_iterations=gathered("iterations", 0),
-            iterations=max((run.iteration for run in runs), default=0),
-            projections=max((run.projections for run in runs), default=min(len(slices), 1)),
-            certified=not runs or task.certified,
-            method=self.method,
-            projector=description,
-            l2=task.l2,
-            epsilon=task.epsilon,
-            seconds=time.perf_counter() - started,
-            history=history_of(runs, leading),
-        )
+        return summarise(image, task, runs, leading, time.perf_counter() - started)
 
     def _task(self, sinogram: Any, weights: Any) -> tuple[Task, tuple[int, ...]]:
         slices, leading = gather(self.geometry, sinogram, weights, self.data_weight)
@@ -234,16 +195,14 @@ class Reconstructor(nn.Module):
         if self.method == "fbp":
             tv = torch.zeros_like(slices.l0)
         elif isinstance(self.tv, str):
-            features = Features(self.geometry, slices.sinograms, slices.weights)
+            features = Features(self.geometry, slices.filled(), slices.weights)
             curvature = found.curvature * slices.density
             tv = slices.l0 * automatic_weight(self.geometry, features, curvature)
         else:
             tv = broadcast("tv", self.tv, slices.l0, leading) / slices.scale
-        stiffness = found.curvature * (
-            self.data_weight if isinstance(self.data_weight, float) else 1.0
-        )
-        l2 = 1e-4 * stiffness if isinstance(self.l2, str) else self.l2
-        epsilon = 2e-3 / stiffness if isinstance(self.epsilon, str) else self.epsilon
+        least, most = (found.curvature * level for level in slices.levels)
+        l2 = 1e-4 * least if isinstance(self.l2, str) else self.l2
+        epsilon = 2e-3 / most if isinstance(self.epsilon, str) else self.epsilon
         task = Task(self.projector, found, self._options, slices, tv, l2, epsilon, self.nonnegative)
         return task, leading
 
@@ -275,8 +234,3 @@ def _auto_or_number(name: str, value: Any) -> float | str:
     if isinstance(value, Tensor) and value.requires_grad:
         raise InputError(f"there is no gradient with respect to {name}; give a plain number")
     return positive(name, value, or_zero=True)
-
-
-def _per_slice(values: Any, leading: tuple[int, ...]) -> Any:
-    array = np.asarray(values.cpu() if isinstance(values, Tensor) else values).reshape(leading)
-    return array if leading else array.item()

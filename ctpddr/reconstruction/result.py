@@ -3,6 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
+from ctpddr.reconstruction.task import Task
+from ctpddr.solvers.driver import history_of
+from ctpddr.solvers.loop import Run
 from ctpddr.solvers.reports import History
 
 
@@ -44,3 +50,39 @@ class Result:
     epsilon: float
     seconds: float
     history: History = field(repr=False)
+
+
+def summarise(
+    image: Any, task: Task, runs: list[Run], leading: tuple[int, ...], seconds: float
+) -> Result:
+    """Gather the verdicts of the runs. FBP has none."""
+
+    def gathered(name: str, otherwise: Any) -> Any:
+        values = [getattr(run, name) for run in runs] or [np.full(len(task.slices), otherwise)]
+        return per_slice(np.concatenate(values), leading)
+
+    projector = task.projector.description
+    if task.options.method == "pddr" and not task.projector.matched:
+        projector += ", with the exact adjoint"
+    return Result(
+        image=image,
+        converged=gathered("converged", True),
+        distance=gathered("distance", 0.0),
+        tv=per_slice(task.tv.detach().cpu().double() * task.slices.scale.cpu(), leading),
+        slice_iterations=gathered("iterations", 0),
+        iterations=max((run.iteration for run in runs), default=0),
+        projections=max((run.projections for run in runs), default=min(len(task.slices), 1)),
+        certified=not runs or task.certified,
+        method=task.options.method,
+        projector=projector,
+        l2=task.l2,
+        epsilon=task.epsilon,
+        seconds=seconds,
+        history=history_of(runs, leading),
+    )
+
+
+def per_slice(values: Tensor | np.ndarray, leading: tuple[int, ...]) -> Any:
+    """A NumPy array shaped like the batch, or a Python scalar for a lone slice."""
+    array = np.asarray(values.cpu() if isinstance(values, Tensor) else values).reshape(leading)
+    return array if leading else array.item()

@@ -1,5 +1,6 @@
 """The data of one call: checked, flattened to a batch of slices, and scaled to about 1."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
 from ctpddr.operators.arrays import as_real_tensor, as_slices
+from ctpddr.operators.fbp import fill_masked
 
 
 @dataclass
@@ -21,12 +23,14 @@ class Slices:
         scale: A power of two for each slice, so that scaling is exact and squares stay in range.
         weights: The weight of each ray over the slice's largest, or None for all ones.
         l0: That largest weight, times `data_weight`.
+        levels: The least and the greatest mean weight of a slice, roughly.
     """
 
     sinograms: Tensor
     scale: Tensor
     weights: Tensor | None
     l0: Tensor
+    levels: tuple[float, float]
 
     def __len__(self) -> int:
         return len(self.sinograms)
@@ -39,12 +43,22 @@ class Slices:
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Slices":
         weights = None if self.weights is None else change(self.weights)
-        return Slices(change(self.sinograms), change(self.scale), weights, change(self.l0))
+        return Slices(
+            change(self.sinograms), change(self.scale), weights, change(self.l0), self.levels
+        )
 
     @property
     def density(self) -> Tensor:
         """The mean of `weights`."""
         return torch.ones_like(self.l0) if self.weights is None else self.weights.mean((1, 2))
+
+    def filled(self) -> Tensor:
+        """The sinograms, interpolated across masked rays."""
+        return (
+            self.sinograms
+            if self.weights is None
+            else fill_masked(self.sinograms, self.weights > 0)
+        )
 
     def rescaled(self, images: Tensor) -> Tensor:
         """Images of the scaled data, in the unit of the original."""
@@ -56,22 +70,18 @@ def gather(
 ) -> tuple[Slices, tuple[int, ...]]:
     """Check a call's data, and return it with its leading dimensions."""
     sinograms, leading = as_slices("the sinogram", sinogram, geometry.sinogram_shape)
-    l0 = sinograms.new_ones(len(sinograms))
-    if isinstance(data_weight, float):
-        l0 = l0 * data_weight
-    else:
-        shared = broadcast("data_weight", data_weight, sinograms, leading)
-        weights = (
-            shared
-            if weights is None
-            else shared * broadcast("weights", weights, sinograms, leading)
-        )
-        weights = weights.reshape(*leading, *geometry.sinogram_shape)
+    factor = data_weight if isinstance(data_weight, float) else 1.0
+    l0, levels = sinograms.new_full((len(sinograms),), factor), (factor, factor)
+    given = {"weights": weights, "data_weight": None if factor is data_weight else data_weight}
+    arrays = [broadcast(k, v, sinograms, leading) for k, v in given.items() if v is not None]
+    weights = math.prod(arrays[1:], start=arrays[0]) if arrays and len(sinograms) else None
     if weights is not None:
-        weights = broadcast("weights", weights, sinograms, leading)
         largest = weights.detach().amax((1, 2))
         if not (largest > 0).all():
             raise InputError("every ray of a slice has weight 0; leave that slice out")
+        # Rounded to a power of 4, so that the defaults which follow them have no gradient.
+        powers = (weights.detach().mean((1, 2)).log2() / 2).round().aminmax()
+        levels = factor * 4 ** float(powers.min), factor * 4 ** float(powers.max)
         sinograms = torch.where(weights > 0, sinograms, 0)
         weights, l0 = weights / largest[:, None, None], l0 * largest
 
@@ -82,11 +92,11 @@ def gather(
             "mask those rays with weights=isfinite(sinogram), or replace them"
         )
     scale = torch.where(peak > 0, peak.log2().floor().exp2(), 1)
-    return Slices(sinograms / scale[:, None, None], scale, weights, l0), leading
+    return Slices(sinograms / scale[:, None, None], scale, weights, l0, levels), leading
 
 
 def broadcast(name: str, value: Any, like: Tensor, leading: tuple[int, ...]) -> Tensor:
-    """Expand finite, non-negative numbers to the shape of `like`, whose slices stand for `leading`."""
+    """Expand finite numbers from 0 up to the shape of `like`, whose slices stand for `leading`."""
     tensor = as_real_tensor(name, value).to(like)
     shape = (*leading, *like.shape[1:])
     try:

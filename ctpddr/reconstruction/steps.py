@@ -1,73 +1,90 @@
 """Automatic steps for CT, from the operator and the data.
 
-Two numbers describe a slice. The *stiffness* is the data term's curvature, l0 times the symbol of
-V* R at one radian a pixel. The *strength* is tv / (stiffness * contrast): about the size, in
-pixels, of the detail that the weight removes. Steps are powers of these, so they do not depend on
-any unit. The exponents were fitted over objects, sizes, view counts and noise levels.
+Three numbers describe a slice. Its *stiffness* is the data term's curvature: l0 times the symbol of
+V* R at one radian a pixel. Its *contrast* is the typical value of the object. Its *strength* is
+tv / (stiffness contrast), about the size in pixels of the detail that the weight removes. Steps are
+products of their powers, so they do not depend on any unit. The constants were fitted to simulated
+scans of several kinds of object, of 128 to 400 pixels, 20 to 360 views and 0.5 to 15% noise.
 """
 
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
 
+from ctpddr.operators.gradient import gradient
 from ctpddr.reconstruction.terms import GRADIENT_SQUARE_NORM
 from ctpddr.solvers import step_rules
+from ctpddr.solvers.batching import Batched, wide
 from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.problem import StepRule, Steps
 
-K = {'t': 0.0, 'ta': -0.6, 's1': -2.2, 's1a': 0.2, 's2': 1.5, 's2a': 0.63, 'tp': 1.55, 's1p': 0., 's2p': 0.9, 'theta': 1.98, 'last': 1.6, 'tv': 0.25, 's1v': 0.0, 's2v': 0.0, 'cap': 200, 'k0': 10.0, 'cc':-.5,'ccp':0.,'cca':0., 'cp': -3.0, 'cpa': -0.5, 'share': 0.5, 'cpth': 1.8, 'cv': 1.5, 'lv': 1.8, 'cvth': 1.0, 'lvth': 1.0}
-import math
-import torch
-from ctpddr.operators.gradient import gradient
-from ctpddr.solvers.batching import wide
+_LAST_CHANGE = 1000  # From here on the steps are constant, as the convergence theorems need.
+
+
+@dataclass
+class Scales(Batched):
+    """The numbers above, and l0, for each slice."""
+
+    l0: Tensor
+    stiffness: Tensor
+    contrast: Tensor
+    tv: Tensor
+
+    @property
+    def strength(self) -> Tensor:
+        return (self.tv / (self.stiffness * self.contrast)).nan_to_num(1.0).clamp(1e-2, 1e2)
+
 
 class Schedule(StepRule):
-    def __init__(self, l0, stiffness, strength, coverage, tv, guide, theta) -> None:
-        self.tau = math.exp(K["t"]) * strength ** K["ta"] / stiffness * coverage ** K["tv"]
-        self.data = math.exp(K["s1"]) * strength ** K["s1a"] * l0 * coverage ** K["s1v"]
-        self.flat = math.exp(K["s2"]) * strength ** K["s2a"] * stiffness * coverage ** K["s2v"]
-        self.theta, self.edge, self.guide = theta, math.exp(K['cc']) * tv * strength ** K['cca'], guide
-        self._set(0, None)
+    """Steps for PDDR that change before each stopping test, and in the end stay fixed.
+
+    Long primal steps first move the coarse shapes, and long dual steps later flatten the regions.
+    Douglas-Rachford is quickest where a dual step equals the curvature of its term. For TV that is
+    huge in a flat region and tv / |D x| at an edge, so this step varies by pixel, following the
+    edges of `guide` or else of the iterate. Strong relaxation speeds up the slow modes and makes the
+    fast ones alternate; one plain step before each test removes those.
+    """
+
+    def __init__(self, scales: Scales, guide: Tensor | None, theta: float | None) -> None:
+        strength = scales.strength
+        self.tau = 0.7 / (scales.stiffness * strength**0.6)
+        self.data = 0.14 * scales.l0 * strength**0.2
+        self.flat = 5.75 * scales.stiffness * strength**0.63
+        self.edge = 0.18 * scales.stiffness * scales.contrast * strength**0.4
+        self.guide, self.theta = guide, theta
+        self.steps = self._steps(0, None)
 
     def advance(self, iteration: int, iterate: Tensor) -> bool:
-        changed = iteration % CHECK_EVERY == 0 and 0 < iteration <= K["cap"]
+        phase = iteration % CHECK_EVERY
+        changed = phase == 0 and 0 < iteration <= _LAST_CHANGE
         if changed:
-            self._set(iteration, iterate if self.guide is None else self.guide)
-        last = iteration % CHECK_EVERY == CHECK_EVERY - 1
-        self.steps.theta = self.theta or (K["last"] if last else K["theta"])
+            self.steps = self._steps(iteration, iterate if self.guide is None else self.guide)
+        self.steps.theta = self.theta or (1.0 if phase == CHECK_EVERY - 1 else 1.98)
         return changed
 
-    def _set(self, iteration: int, image) -> None:
-        age = (iteration + K["k0"]) / 50
-        sigma = self.flat * age ** K["s2p"]
+    def _steps(self, iteration: int, image: Tensor | None) -> Steps:
+        age = (iteration + 14) / 50
+        sigma = self.flat * age**1.25
         if image is not None:
-            field = gradient(image).square_()
-            jump = field[:, :1].add_(field[:, 1:]).sqrt_()
-            sigma = torch.addcmul(wide(1 / sigma, jump), jump, wide(1 / (self.edge * age**K['ccp']).clamp(min=1e-4*sigma), jump)).reciprocal_()
-        self.steps = Steps(self.tau / age ** K["tp"], (self.data * age ** K["s1p"], sigma), 1.0)
+            squares = gradient(image).square_()
+            jump = squares[:, :1].add_(squares[:, 1:]).sqrt_()
+            inverse = torch.addcmul(wide(1 / sigma, jump), jump, wide(age / self.edge, jump))
+            sigma = inverse.reciprocal_()
+        return Steps(self.tau / age**1.7, (self.data, sigma), 1.0)
 
 
-def baseline_steps(
-    method: str,
-    largest: float,
-    l0: Tensor,
-    stiffness: Tensor,
-    strength: Tensor,
-    theta: float | None,
-) -> Steps:
-    lipschitz = 1.02 * largest * l0
+def baseline_steps(method: str, scales: Scales, largest: float, theta: float | None) -> Steps:
+    """Constant steps that meet the matched method's condition. `largest` estimates |R|^2."""
+    square_norms = 1.02 * largest, GRADIENT_SQUARE_NORM
     if method == "cp":
-        tau = math.exp(K["cp"]) * strength ** K["cpa"] / stiffness
-        return step_rules.chambolle_pock_steps(
-            tau,
-            (1.02 * largest, GRADIENT_SQUARE_NORM),
-            (K["share"], 1 - K["share"]),
-            theta or K["cpth"],
-        )
+        tau = 0.037 / (scales.stiffness * scales.strength.sqrt())
+        return step_rules.chambolle_pock_steps(tau, square_norms, (0.5, 0.5), theta or 1.9)
+    lipschitz = square_norms[0] * scales.l0
     if method == "cv":
         steps = step_rules.condat_vu_steps(
-            K["cv"] / lipschitz, lipschitz, GRADIENT_SQUARE_NORM, theta or K["cvth"]
+            1.5 / lipschitz, lipschitz, square_norms[1], theta or 1.0
         )
     else:
-        steps = step_rules.loris_verhoeven_steps(
-            K["lv"] / lipschitz, GRADIENT_SQUARE_NORM, theta or K["lvth"]
-        )
-    return Steps(steps.tau, steps.sigma * 2, steps.theta)
+        steps = step_rules.loris_verhoeven_steps(1.8 / lipschitz, square_norms[1], theta or 1.0)
+    return Steps(steps.tau, steps.sigma * 2, steps.theta)  # The data block's sigma goes unused.

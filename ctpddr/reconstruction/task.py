@@ -13,10 +13,10 @@ from ctpddr.kernels import threads
 from ctpddr.operators.gradient import gradient
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.projector import Projector
-from ctpddr.reconstruction import steps as automatic
 from ctpddr.reconstruction.features import Features
 from ctpddr.reconstruction.fused import FusedPddr
 from ctpddr.reconstruction.slices import Slices
+from ctpddr.reconstruction.steps import Scales, Schedule, baseline_steps
 from ctpddr.reconstruction.survey import Survey
 from ctpddr.reconstruction.terms import (
     GRADIENT_SQUARE_NORM,
@@ -91,7 +91,7 @@ class Task:
         return rays if self.slices.weights is None else rays * self.slices.weights
 
     def objective(self, images: Tensor) -> Tensor:
-        """The value of the problem, in float64 on the host, and in the unit of the original data."""
+        """The value of the problem in the unit of the original data, as float64 on the host."""
         misfit = self.projector(images) - self.slices.sinograms
         field, tv = gradient(images), self.tv[:, None, None]
         length = torch.hypot(field[:, 0], field[:, 1])
@@ -177,17 +177,11 @@ class Task:
         if options.steps != "auto":
             return StepRule(options.explicit_steps(2))
         stiffness = slices.l0 * slices.density * self.survey.curvature
-        strength = tv / (stiffness * Features(geometry, slices.sinograms, slices.weights).disc[0])
-        strength = strength.nan_to_num(1.0).clamp(1e-2, 1e2)
+        contrast = Features(geometry, slices.filled(), slices.weights).disc[0]
+        scales = Scales(slices.l0, stiffness, contrast, tv)
         if options.is_pddr:
-            coverage = geometry.views / math.sqrt(math.prod(geometry.size))
-            return automatic.Schedule(slices.l0, stiffness, strength, coverage, tv, guide, options.theta)
-        largest = self.survey.largest
-        return StepRule(
-            automatic.baseline_steps(
-                options.method, largest, slices.l0, stiffness, strength, options.theta
-            )
-        )
+            return Schedule(scales, guide, options.theta)
+        return StepRule(baseline_steps(options.method, scales, self.survey.largest, options.theta))
 
     def _mu(self) -> tuple[list[Scalar] | None, bool]:
         """D has an exact adjoint, so only G and the data term need to make up for the mismatch."""
@@ -197,14 +191,12 @@ class Task:
         return [mu_g, mu_f, self.epsilon * mu_f / self.gamma_f], admissible
 
     def _doubt(self) -> str:
-        steps = (
-            ""
-            if self.options.steps == "auto"
-            else "the steps may be too long (try steps='auto'), or "
+        cause = (
+            f"the back-projector of {self.projector.description} is too far from the adjoint for "
+            "these weights; raise l2 (diagnose gives a value), or use method='pddr'"
         )
         if self.matched:
-            return f"{steps}the projector is not the linear, matched pair that it claims to be"
-        return (
-            f"{steps}the back-projector of {self.projector.description} is too far from the adjoint "
-            "for these weights; raise l2 (diagnose gives a value), or use method='pddr'"
-        )
+            cause = "the projector is not the linear, matched pair that it claims to be"
+        if self.options.steps == "auto":
+            return cause
+        return f"the steps may be too long (try steps='auto'), or {cause}"

@@ -53,7 +53,8 @@ class _Explicit(Method):
 class ChambollePock(_Explicit):
     """The primal-dual hybrid gradient method, relaxed by theta.
 
-        x' = prox(tau G, x - tau sum_i V_i* y_i),   y_i' = prox(sigma_i F_i*, y_i + sigma_i A_i (2 x' - x))
+        x' = prox(tau G, x - tau sum_i V_i* y_i)
+        y_i' = prox(sigma_i F_i*, y_i + sigma_i A_i (2 x' - x))
 
     For V = A it converges if  tau |sum_i sigma_i A_i* A_i| < 1  and  0 < theta < 2.
     """

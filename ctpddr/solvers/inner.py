@@ -77,7 +77,7 @@ class Gmres(InnerSolver):
 
 
 class Sgd(Gmres):
-    """Variance-reduced stochastic gradient steps (SVRG) on random subsets of the first block's rows.
+    """Variance-reduced stochastic gradient steps (SVRG) on subsets of the first block's rows.
 
     An epoch takes the full residual r once, and then preconditioned half steps
     d += P^-1 (r - M_S d) / 2, where M_S estimates M from the subset S. The full residual of the
@@ -95,7 +95,11 @@ class Sgd(Gmres):
         change = system.preconditioner(residual).mul_(0.5)
         sampled, *others = system.operators
         for subset in self.random.permutation(self.subsets)[: self.steps - 1]:
-            effect = system.effect(change, [operator.forward(change) for operator in others], first=1)
-            add_(effect, system.factors[0], sampled.sample_normal(change, int(subset), self.subsets))
+            effect = system.effect(
+                change, [operator.forward(change) for operator in others], first=1
+            )
+            add_(
+                effect, system.factors[0], sampled.sample_normal(change, int(subset), self.subsets)
+            )
             add_(change, 0.5, system.preconditioner(residual - effect))
         return change

@@ -1,4 +1,4 @@
-"""The loop that all methods share: history, callbacks, stopping, and the verdict on each problem."""
+"""The loop that all methods share: the stopping tests, and the verdict on each problem."""
 
 import math
 import time

@@ -76,6 +76,11 @@ class SolverOptions:
             return self.is_pddr or (self.steps == "auto" and self.theta is None)
         return self.steps == "certified" or (self.method == "pddr-adapted" and mu_admissible)
 
+    def quickest(self, method: str, tol: float) -> "SolverOptions":
+        """Defaults for another solve on behalf of this one. A PDDR run lends it its `max_iter`."""
+        max_iter = self.max_iter if self.is_pddr and tol == self.tol else None
+        return SolverOptions(method, "auto", None, tol, max_iter, "gmres", None, None, self.seed)
+
     def explicit_steps(self, blocks: int) -> Steps:
         """Read (tau,), (tau, sigma) or (tau, sigma_1, ..., sigma_blocks)."""
         if len(self.steps) not in (1, 2, 1 + blocks):
@@ -97,7 +102,7 @@ class SolverOptions:
         keep_dual: int | None,
         pddr: type[Pddr] = Pddr,
     ) -> Run:
-        """Set up a run. `reduction` is the default `inner_tol` of the solvers that follow progress."""
+        """Set up a run. `reduction` is the default `inner_tol` of `gmres` and `sgd`."""
         method: Method
         if self.is_pddr:
             method = pddr(problem, rule, self._inner_solver(problem, reduction), mu)

@@ -43,7 +43,9 @@ class Pddr(Method):
         carried = [_carried(block) for block in problem.blocks]
         operators = [block.operator for block in carried]
         start, steps = problem.start, rule.steps
-        self.system = self.system_type(operators, start.clone(), problem.preconditioner, inner.subsets)
+        self.system = self.system_type(
+            operators, start.clone(), problem.preconditioner, inner.subsets
+        )
         self.primal = Variable(problem.primal, mu[0], steps.tau, start.clone())
         self.duals = []
         for i, (block, sigma) in enumerate(zip(carried, steps.sigma, strict=True)):
@@ -62,7 +64,9 @@ class Pddr(Method):
     def step(self, iteration: int, check: bool) -> None:
         if self.rule.advance(iteration, self.system.v):
             steps = self.rule.steps
-            for variable, step in zip([self.primal, *self.duals], (steps.tau, *steps.sigma), strict=True):
+            for variable, step in zip(
+                [self.primal, *self.duals], (steps.tau, *steps.sigma), strict=True
+            ):
                 variable.change_step(step)
             self._set_matrix()
         if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
@@ -88,7 +92,9 @@ class Pddr(Method):
 
     def _w(self, block: int) -> Tensor:
         dual = self.duals[block]
-        return scaled(1 / dual.damping, add_(dual.reflection(), dual.step, self.system.image(block)))
+        return scaled(
+            1 / dual.damping, add_(dual.reflection(), dual.step, self.system.image(block))
+        )
 
     def dual(self, block: int) -> Tensor:
         term = self.problem.blocks[block]
@@ -122,7 +128,11 @@ class Variable(Batched):
 
     def coupling(self, tau: Scalar) -> Scalar:
         """The factor of this block in the linear system."""
-        step = self.step if isinstance(self.damping, float) and self.damping == 1 else self.step / self.damping
+        step = (
+            self.step
+            if isinstance(self.damping, float) and self.damping == 1
+            else self.step / self.damping
+        )
         return step * wide(tau, step) if is_field(step) else step * tau
 
     def reflection(self) -> Tensor:

@@ -57,7 +57,9 @@ class System(Batched):
     def effect(self, change: Tensor, images: list[Tensor], first: int = 0) -> Tensor:
         """M d, from each A_i d. The blocks before `first` are left out."""
         effect = change * wide(self.shift, change)
-        for operator, factor, image in zip(self.operators[first:], self.factors[first:], images, strict=True):
+        for operator, factor, image in zip(
+            self.operators[first:], self.factors[first:], images, strict=True
+        ):
             if is_field(factor):
                 effect += operator.backward(image * factor)
             else:

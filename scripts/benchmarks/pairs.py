@@ -52,7 +52,7 @@ def _astra(astra: Any, geometry: Geometry, device: str = "cpu") -> Callable[[], 
 
 
 def against_peers() -> Iterator[str]:
-    """400 x 400, 40 views; ms a slice, and how many times faster than ASTRA's CPU code (1 thread)"""
+    """400 x 400, 40 views; ms a slice, and the gain over ASTRA's CPU code, which has 1 thread"""
     astra, deepinv = installed("astra"), installed("deepinv")
     for name, geometry in GEOMETRIES.items():
         contenders = {"one slice": ours(geometry), "batch of 16": ours(geometry, 16)}
@@ -67,8 +67,12 @@ def against_peers() -> Iterator[str]:
 
 
 def _row(name: str, seconds: dict[str, float], reference: str) -> str:
-    ratio = {k: f" ({seconds[reference] / s:.1f}x)" for k, s in seconds.items() if reference in seconds}
-    return f"{name:<21}" + "  ".join(f"{k} {s * 1e3:.2f}{ratio.get(k, '')}" for k, s in seconds.items())
+    ratio = {
+        k: f" ({seconds[reference] / s:.1f}x)" for k, s in seconds.items() if reference in seconds
+    }
+    return f"{name:<21}" + "  ".join(
+        f"{k} {s * 1e3:.2f}{ratio.get(k, '')}" for k, s in seconds.items()
+    )
 
 
 def growth() -> Iterator[str]:
@@ -80,7 +84,7 @@ def growth() -> Iterator[str]:
         torch.set_num_threads(count)
         function()
 
-    contenders = {}
+    contenders: dict[tuple[int, int, int], Callable[[], object]] = {}
     for size, views in shapes:
         pair = ours(ParallelBeam(size, views))
         contenders |= {(size, views, count): partial(using, count, pair) for count in (1, threads)}
@@ -89,7 +93,7 @@ def growth() -> Iterator[str]:
     costs = [seconds[size, views, threads] * 1e9 / (size**2 * views) for size, views in shapes]
     for (size, views), cost in zip(shapes, costs, strict=True):
         gain = seconds[size, views, 1] / seconds[size, views, threads]
-        yield f"{size:>5} pixels {views:>4} views  {cost:.3f} ns  {threads} threads: {gain:.2f}x one"
+        yield f"{size:>4} pixels {views:>3} views  {cost:.3f} ns  {threads} threads: {gain:.2f}x"
     yield f"dearest over cheapest: {max(costs) / min(costs):.2f}"
 
 
@@ -101,7 +105,10 @@ def on_gpu() -> Iterator[str]:
     yield torch.cuda.get_device_name()
     astra = installed("astra")
     for name, geometry in GEOMETRIES.items():
-        contenders = {"one slice": ours(geometry, 1, "cuda"), "batch of 16": ours(geometry, 16, "cuda")}
+        contenders = {
+            "one slice": ours(geometry, 1, "cuda"),
+            "batch of 16": ours(geometry, 16, "cuda"),
+        }
         if astra and astra.use_cuda():
             contenders["ASTRA"] = _astra(astra, geometry, "cuda")
         seconds = race(contenders)

@@ -36,10 +36,8 @@ def reconstructions() -> Iterator[str]:
             seconds = race(runs, rounds=3 if slices == 1 else 1)
             yield f"{noise:.0%} noise, {slices} slice{'s' * (slices > 1)}"
             for name, time in seconds.items():
-                yield (
-                    f"  {name:<17}{time / slices:6.2f} s a slice ({time / seconds['ctpddr']:.1f}x ours)"
-                    f"  {psnr(images[name], truth):.2f} dB"
-                )
+                ratio, quality = time / seconds["ctpddr"], psnr(images[name], truth)
+                yield f"  {name:<17}{time / slices:6.2f} s a slice ({ratio:.1f}x)  {quality:.2f} dB"
 
 
 def _keep(images: dict[str, np.ndarray], name: str, method: Method, z: np.ndarray) -> None:

@@ -11,7 +11,7 @@ _FACTOR = 1.25
 
 
 def loss(phantom: Phantom, size: int, views: int, noise: float, seed: int) -> tuple[float, float]:
-    """The dB lost against the best weight, found by climbing, and that weight over the automatic."""
+    """The dB lost against the best weight, and that weight over the automatic one."""
     projector = Projector(ParallelBeam(size, views))
     z = add_noise(phantom.sinogram(projector.geometry), noise, seed)
     truth, automatic = phantom.image(projector.geometry), Reconstructor(projector).solve(z)
@@ -28,10 +28,16 @@ def automatic_weight() -> Iterator[str]:
     """PSNR lost against the best weight, on seeded cases that the rule was not fitted to"""
     random, losses = np.random.default_rng(2000), []
     for seed in range(2000, 2040):
-        size, views = random.choice([128, 192, 256, 384, 512]), random.choice([20, 40, 90, 180, 360])
+        size, views = (
+            random.choice([128, 192, 256, 384, 512]),
+            random.choice([20, 40, 90, 180, 360]),
+        )
         noise = random.choice([0.005, 0.01, 0.03, 0.07, 0.15])
-        name, phantom = ("ellipses", random_ellipses(seed)) if seed % 4 else ("shepp", shepp_logan())
+        name, phantom = (
+            ("ellipses", random_ellipses(seed)) if seed % 4 else ("shepp", shepp_logan())
+        )
         lost, factor = loss(phantom, size, views, noise, seed)
         losses.append(lost)
-        yield f"{name:<9}{size} pixels {views:>3} views {noise:>5.1%}  {lost:.2f} dB  best at {factor:.2f}x"
+        case = f"{name:<9}{size} pixels {views:>3} views {noise:>5.1%}"
+        yield f"{case}  {lost:.2f} dB  best at {factor:.2f}x"
     yield f"mean {np.mean(losses):.2f} dB, worst {max(losses):.2f} dB"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ctpddr import ParallelBeam, Projector, Reconstructor
+from ctpddr import ParallelBeam, Projector, Reconstructor, Result
 from ctpddr.phantoms import add_noise, random_ellipses, shepp_logan
 from ctpddr.solvers.reports import Progress
 from scripts.benchmarks.timing import race
@@ -35,7 +35,7 @@ def to_tolerance() -> Iterator[str]:
         for name, run in runs.items():
             result = run()
             yield (
-                f"  {name:<20}{result.projections:>5} pairs  {distance(result.image, limit):.1e} away"
+                f"  {name:<20}{_outcome(result, limit)}"
                 f"  {seconds[name]:.2f} s ({seconds[name] / seconds['gmres']:.2f}x gmres)"
             )
     yield "Random ellipses, with all defaults"
@@ -44,9 +44,12 @@ def to_tolerance() -> Iterator[str]:
         geometry = ParallelBeam(size, views)
         z = add_noise(random_ellipses(seed).sinogram(geometry), noise, seed)
         model = partial(Reconstructor, geometry, method="pddr-mismatched")
-        result = model().solve(z)
-        away = distance(result.image, model(tol=3e-5)(z.astype(float)))
-        yield f"  {size} pixels {views:>3} views {noise:>5.1%}{result.projections:>5} pairs  {away:.1e} away"
+        outcome = _outcome(model().solve(z), model(tol=3e-5)(z.astype(float)))
+        yield f"  {size} pixels {views:>3} views {noise:>5.1%}{outcome}"
+
+
+def _outcome(result: Result, limit: np.ndarray) -> str:
+    return f"{result.projections:>5} pairs  {distance(result.image, limit):.1e} away"
 
 
 def _best_chambolle_pock(model: Any, z: np.ndarray, limit: np.ndarray) -> Any:

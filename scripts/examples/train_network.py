@@ -18,7 +18,9 @@ clean = np.stack([thing.sinogram(geometry) for thing in objects])[:, None]  # (B
 class Refiner(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.change = nn.Sequential(nn.Conv2d(1, 16, 5, padding=2), nn.ReLU(), nn.Conv2d(16, 1, 3, padding=1))
+        self.change = nn.Sequential(
+            nn.Conv2d(1, 16, 5, padding=2), nn.ReLU(), nn.Conv2d(16, 1, 3, padding=1)
+        )
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         return image + 0.2 * self.change(image)

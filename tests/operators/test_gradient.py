@@ -35,6 +35,6 @@ def test_the_fast_forms_equal_the_modules(shape):
 @pytest.mark.parametrize("function", [fast.shrink_into_ball, fast.sliced_shrink_into_ball])
 def test_shrinking_into_a_ball(function):
     vectors = torch.tensor([[6.0, 0.6, 0], [8, 0.8, 0]]).expand(2, 2, 3)[:, :, None]
-    result = function(vectors, torch.tensor([0.5, 1]), torch.tensor([1.0, 0]))
+    result = function(vectors, torch.tensor([2.0, 1]).view(2, 1, 1, 1), torch.tensor([1.0, 0]))
     assert torch.allclose(result[0, :, 0], torch.tensor([[0.6, 0.3, 0], [0.8, 0.4, 0]]))
     assert (result[1] == 0).all()

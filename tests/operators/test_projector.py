@@ -27,7 +27,9 @@ def zero_mean(geometry, dtype=np.float64, batch=()):
 @st.composite
 def geometries(draw):
     """Tiny and degenerate ones too, and some whose axis lies outside the detector."""
-    size = draw(st.tuples(st.integers(1, 70), st.integers(1, 20)))[:: draw(st.sampled_from([1, -1]))]
+    size = draw(st.tuples(st.integers(1, 70), st.integers(1, 20)))[
+        :: draw(st.sampled_from([1, -1]))
+    ]
     special = st.integers(-8, 8).map(lambda n: n * np.pi / 4)
     nearly = st.tuples(special, st.sampled_from([1e-9, -4e-8, 3e-6, -1e-4])).map(sum)
     angles = draw(st.lists(special | nearly | st.floats(-50, 50), min_size=1, max_size=6))
@@ -103,18 +105,24 @@ def test_transposes_are_exact(geometry, model):
     projector = Projector(geometry, model)
     image, sinogram = zero_mean(geometry)
     defect = np.vdot(projector(image), sinogram) - np.vdot(image, projector.adjoint(sinogram))
-    assert abs(defect) <= 1e-10 * geometry.pixel_size * np.linalg.norm(image) * np.linalg.norm(sinogram)
+    assert abs(defect) <= 1e-10 * geometry.pixel_size * np.linalg.norm(image) * np.linalg.norm(
+        sinogram
+    )
 
 
 @settings(max_examples=60)
 @given(geometries(), st.sampled_from(MODELS))
 def test_is_linear_across_a_float32_batch(geometry, model):
     projector = Projector(geometry, model)
-    for apply, values in zip((projector, projector.adjoint), zero_mean(geometry, batch=(2,)), strict=True):
+    for apply, values in zip(
+        (projector, projector.adjoint), zero_mean(geometry, batch=(2,)), strict=True
+    ):
         first, second = apply(values[0]), apply(values[1])
         batch = apply(np.stack([*values, values[0] - 2 * values[1]]).astype(np.float32))
         expected = np.stack([first, second, first - 2 * second])
-        assert np.linalg.norm(batch - expected) <= 1e-3 * (np.linalg.norm(expected) + geometry.pixel_size)
+        assert np.linalg.norm(batch - expected) <= 1e-3 * (
+            np.linalg.norm(expected) + geometry.pixel_size
+        )
 
 
 @settings(max_examples=60)

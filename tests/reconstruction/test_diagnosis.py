@@ -22,7 +22,11 @@ def test_the_numbers_are_those_of_dense_matrices():
 
     model = Reconstructor(PAIR, l2=1.01 * report.certified_l2, tol=1e-5)
     report = model.diagnose(SINOGRAM)
-    assert (report.existence_condition, report.spectral_condition, report.certified) == (False, True, True)
+    assert (report.existence_condition, report.spectral_condition, report.certified) == (
+        False,
+        True,
+        True,
+    )
     exact = Reconstructor(GEOMETRY, l2=report.l2, tv=model.solve(SINOGRAM).tv, tol=1e-5)(SINOGRAM)
     assert report.bias == pytest.approx(distance(model(SINOGRAM), exact), rel=0.01)
     assert report.bias < report.bias_bound
@@ -35,8 +39,13 @@ def test_a_matched_pair_costs_nothing():
 
 
 def test_without_the_transposes_it_says_what_is_unknown():
-    report = Reconstructor(CallableProjector(GEOMETRY, PAIR, PAIR.backproject), l2=100).diagnose(SINOGRAM)
+    report = Reconstructor(CallableProjector(GEOMETRY, PAIR, PAIR.backproject), l2=100).diagnose(
+        SINOGRAM
+    )
     assert 0 < report.mismatch_norm <= Reconstructor(PAIR).diagnose(SINOGRAM).mismatch_norm * 1.001
     assert not report.certified
     assert report.bias is report.bias_bound is report.block_condition is None
-    assert all(words in str(report) for words in ("at least", "lower bounds", "bias is unknown"))
+    assert all(
+        words in " ".join(str(report).split())
+        for words in ("at least", "lower bounds", "bias is unknown")
+    )

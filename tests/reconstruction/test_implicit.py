@@ -65,7 +65,9 @@ def test_what_is_kept_does_not_depend_on_the_iterations():
 
     def kept(tol):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), lambda t: t):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: sizes.append(t.numel()), lambda t: t
+        ):
             result = Reconstructor(geometry, tol=tol).solve(sinogram.requires_grad_())
         return result.iterations, sum(sizes)
 

@@ -14,9 +14,8 @@ from torch.utils._pytree import tree_leaves
 
 from ctpddr import InputError, Projector, Reconstructor
 from ctpddr.choices import METHODS
-from ctpddr.reconstruction.slices import Slices
-from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.reconstruction.terms import HuberConjugate
+from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from tests.support import distance, noisy_sinogram, small_geometry
 
 GEOMETRY = small_geometry()
@@ -110,7 +109,9 @@ def test_in_data_loader_workers_after_use_in_the_parent(start, threads):
     threads(2)
     data = Images()
     here = data[0]
-    loader = torch.utils.data.DataLoader(data, num_workers=1, multiprocessing_context=start, timeout=120)
+    loader = torch.utils.data.DataLoader(
+        data, num_workers=1, multiprocessing_context=start, timeout=120
+    )
     assert distance(next(iter(loader))[0], here) < 1e-4
 
 
@@ -153,7 +154,7 @@ def test_a_step_stays_on_the_device_and_does_not_wait(method):
     task, _ = model._task(BATCH, torch.rand(BATCH.shape))
     mu = task._mu()
     task._mu = lambda: mu
-    task.slices, task.tv = Slices(*(value.to("meta") for value in vars(task.slices).values())), task.tv.to("meta")
+    task.slices, task.tv = task.slices._map(lambda tensor: tensor.to("meta")), task.tv.to("meta")
     data = Quadratic(1 / task.slices.l0, task.slices.sinograms)
     functions = Nonnegative(task.l2), data, HuberConjugate(task.tv, task.epsilon)
     solver = task.start(slice(None), task.directions, functions).method

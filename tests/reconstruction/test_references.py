@@ -20,14 +20,18 @@ def test_pddr_reaches_the_references(shared, name, method):
 @pytest.mark.parametrize("method", ["cp", "cv", "lv"])
 def test_the_baselines_reach_the_reference(shared, method):
     case, geometry, weights = reference_case(shared, "noisy")
-    result = Reconstructor(geometry, method=method, max_iter=6000, **weights).solve(case["sinogram"])
+    result = Reconstructor(geometry, method=method, max_iter=6000, **weights).solve(
+        case["sinogram"]
+    )
     assert result.converged
     assert distance(result.image, case["mismatched"]) < 3e-3
 
 
 def test_sgd_reaches_the_reference(shared):
     case, geometry, weights = reference_case(shared, "noisy")
-    image = Reconstructor(geometry, method="pddr-mismatched", inner="sgd", **weights)(case["sinogram"])
+    image = Reconstructor(geometry, method="pddr-mismatched", inner="sgd", **weights)(
+        case["sinogram"]
+    )
     assert distance(image, case["mismatched"]) < 1e-3
 
 

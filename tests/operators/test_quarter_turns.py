@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+import torch
+
+from ctpddr import FanBeam
+from ctpddr.choices import MODELS
+from ctpddr.kernels.march import MarchKernel
+from ctpddr.operators.quarter_turns import fan_kernel
+from ctpddr.operators.tracing import trace
+from tests.operators.test_projector import zero_mean
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("angles", [12, np.linspace(9, 9 - 2 * np.pi, 9), np.radians([5, 95, 185])])
+def test_turning_the_image_equals_turning_the_scan(model, angles):
+    geometry = FanBeam(21, angles, center=13.2, source_to_axis=50, source_to_detector=70)
+    rays = trace(geometry, model)
+    turned, plain = fan_kernel(geometry, rays), MarchKernel(rays)
+    assert not isinstance(turned, MarchKernel)
+    image, sinogram = map(torch.from_numpy, zero_mean(geometry, batch=(3,)))
+    torch.testing.assert_close(turned.forward(image), plain.forward(image))
+    torch.testing.assert_close(turned.transpose(sinogram), plain.transpose(sinogram))
