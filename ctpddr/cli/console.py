@@ -103,11 +103,12 @@ class Console:
         self.report(record, job.label, self._diagnose)
 
     def report(self, record: Record, label: str = "", diagnose: bool = True) -> None:
-        """Print what even a quiet run must: the diagnosis, and slices that did not converge."""
+        """Print what even a quiet run must: the diagnosis, and any doubt about the image."""
         if diagnose and "diagnosis" in record:
             subject = f" of {label}, slice {record['diagnosis']['slice']}" if label else ""
             self._write(f"Diagnosis{subject}\n{record['diagnosis']['report']}", sys.stdout)
-        if "comparison" not in record and (text := summary.unconverged(record)):
+        unconverged = None if "comparison" in record else summary.unconverged(record)
+        for text in filter(None, (summary.heavily_masked(record), unconverged)):
             self.warn(f"{label}: {text}" if label else text)
 
     def say(self, text: str) -> None:

@@ -73,7 +73,12 @@ def _request(args: argparse.Namespace) -> Request:
 
 
 def _collect(kind: Any, args: argparse.Namespace) -> Any:
-    return kind(**{option.name: getattr(args, option.name) for option in fields(kind)})
+    given = {option.name: getattr(args, option.name) for option in fields(kind)}
+    try:
+        return kind(**given)
+    except InputError as error:  # it names the keyword, and the user typed a flag
+        name, _, rest = str(error).partition(" ")
+        raise InputError(f"{flag(name) if name in given else name} {rest}") from None
 
 
 def _check_subject(args: argparse.Namespace, scan: ScanOptions) -> None:

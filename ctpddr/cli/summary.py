@@ -8,6 +8,7 @@ from pathlib import Path
 from ctpddr.batch.output import Output
 from ctpddr.batch.record import Record
 from ctpddr.batch.runner import Outcome
+from ctpddr.scans.normalise import masking_doubt
 
 _MOST_LISTED = 10
 
@@ -16,7 +17,7 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
     """A few lines on one output."""
     geometry = record["geometry"]
     beam = "fan" if geometry["type"] == "FanBeam" else "parallel"
-    scan = f"{beam} beam, {len(geometry['angles'])} views x {geometry['bins']} bins"
+    scan = f"{beam} beam, {_many(len(geometry['angles']), 'view')} x {geometry['bins']} bins"
     rows = [("scan", f"{scan}, centre {record['center']:.2f}")]
     rows += [("decided", decision) for decision in record["decisions"]]
     if record["masked_rays"]:
@@ -58,6 +59,13 @@ def unconverged(record: Record) -> str | None:
     return f"{len(short)} of {record['shape'][0]} slices ({listed}) {remedy}"
 
 
+def heavily_masked(record: Record) -> str | None:
+    """The share of masked rays, if it casts doubt on the image."""
+    geometry = record["geometry"]
+    rays = len(record["per_slice"]["tv"]) * len(geometry["angles"]) * geometry["bins"]
+    return masking_doubt(record["masked_rays"], rays)
+
+
 def tally(
     outcomes: Sequence[Outcome],
     failures: Sequence[tuple[str, str]],
@@ -82,6 +90,7 @@ def _verdict(outcome: Outcome) -> tuple[str, str]:
     if outcome.record is None:
         return "failed", f"{job.label}: {outcome.error}"
     remark = "" if outcome.record["converged"] else " (did not converge)"
+    remark += " (many rays masked)" if heavily_masked(outcome.record) else ""
     status = "skipped" if outcome.skipped else "done"
     return status, f"{job.label} -> {shown(job.output.image)}{remark}"
 

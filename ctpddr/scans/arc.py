@@ -3,10 +3,16 @@
 import numpy as np
 
 from ctpddr.errors import InputError
+from ctpddr.scans.center import is_truncated
 from ctpddr.scans.mirror import blur_width, match_mirrored, reflect, smooth
 from ctpddr.scans.options import ScanOptions
 
 _LEAST_VIEWS, _LEAST_BINS = 8, 16
+_REASONS = {
+    True: "opposite views mirror each other",
+    False: "no angles are given",
+    None: "the object is too symmetric to show the arc, so check the image",
+}
 
 
 def even_angles(
@@ -16,13 +22,14 @@ def even_angles(
     views, bins = sinograms.shape[1:]
     arc, endpoint = options.arc, options.endpoint
     telling = views >= _LEAST_VIEWS and bins >= _LEAST_BINS and np.ptp(sinograms) > 0
+    truncated = telling and is_truncated(sinograms)
     if telling:
         sinograms = smooth(sinograms / np.abs(sinograms).max().astype(float), blur_width(bins))
     reasons = []
     if arc is None:
-        full_turn = telling and not fan and _is_full_turn(sinograms)
+        full_turn = _is_full_turn(sinograms, truncated) if telling and not fan else False
         arc = 360.0 if fan or full_turn else 180.0
-        reasons.append("opposite views mirror each other" if full_turn else "no angles are given")
+        reasons.append(_REASONS[full_turn])
         if telling and not full_turn and _is_open(_joined(sinograms, arc, options.center)):
             raise InputError(
                 f"no angles are given, and the views do not join up over {arc:g} degrees; say "
@@ -47,8 +54,8 @@ def _misfit(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.mean((a - b) ** 2))
 
 
-def _is_full_turn(sinograms: np.ndarray) -> bool:
-    """Whether the second half of the views mirrors the first."""
+def _is_full_turn(sinograms: np.ndarray, truncated: bool) -> bool | None:
+    """Whether the second half of the views mirrors the first; None if symmetry hides that."""
     views, bins = sinograms.shape[1:]
     half = views // 2
     first = sinograms[:, : half - 1]
@@ -69,8 +76,12 @@ def _is_full_turn(sinograms: np.ndarray) -> bool:
         return True
     # Each view is its own mirror image, as for a centred ellipse over a full turn, or a centred
     # square over half of one. Only the first has a width that varies, twice in a turn.
+    # A shadow that is cut off has no true width, and noise varies it at every frequency.
     widths = (sinograms[..., shared] * (np.arange(bins)[shared] - center) ** 2).sum(axis=(0, 2))
-    return bool(np.abs(np.fft.rfft(widths)[2]) > 0.01 * np.abs(widths).sum())
+    waves = np.abs(np.fft.rfft(widths))
+    rivals = np.delete(waves, [0, 2])[:8]
+    clear = waves[2] > max(0.01 * np.abs(widths).sum(), 3 * rivals.max())
+    return True if clear and not truncated else None
 
 
 def _joined(sinograms: np.ndarray, arc: float, center: float | None) -> np.ndarray:

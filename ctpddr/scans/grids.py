@@ -73,9 +73,10 @@ def choose_center(
     center, error = find_center(sinograms, geometry.angles, focal_length)
     middle = (geometry.bins - 1) / 2
     if not error < max(1.0, geometry.bins / 64):
-        center, finding = middle, "the data cannot tell where it is, so check the image"
+        finding = "the data cannot tell where it is, so check the image"
     elif abs(center - middle) < max(_CLOSE, (1 if measured else 4) * error):
-        center, finding = middle, f"the data gives {center:.1f} +/- {max(error, _CLOSE):.1f}"
+        doubt = ", so check the image" if abs(center - middle) > 1 else ""
+        finding = f"the data gives {center:.1f} +/- {max(error, _CLOSE):.1f}{doubt}"
     else:
         doubt = f", uncertain by {error:.1f} bins" if error > 0.5 else ""
         notes.append(f"Found the rotation centre at bin {center:.2f}{doubt} (--center overrides).")
@@ -84,7 +85,7 @@ def choose_center(
         f"Kept the rotation centre at the detector's middle, bin {middle:g}: {finding} "
         "(--center overrides)."
     )
-    return center
+    return middle
 
 
 def padded_grid(

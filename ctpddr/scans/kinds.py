@@ -15,6 +15,11 @@ def decide_kind(values: np.ndarray) -> tuple[str, str]:
     edges, low, high = _edge_levels(values), *np.percentile(finite, [1, 99.9])
     bins = values.shape[-1]
     middle = float(values[..., bins // 4 : bins - bins // 4].mean())
+    if high < -0.5 * low and middle < min(0.0, edges.min()) and high < -middle:
+        raise InputError(
+            "the values are negative in the object's shadow, like log(transmission); negate "
+            "them, or say --data-kind minus-log and --no-nonnegative to keep their sign"
+        )
     if np.abs(edges).min() <= 0.1 * max(high, -low) and middle >= edges.min():
         if not (middle > 0.9 * high and np.all(finite == np.round(finite))):
             return "minus-log", "they fall to about zero at the detector's edge"

@@ -1,6 +1,7 @@
 """Read a scan into memory."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +12,7 @@ from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
 from ctpddr.scans.grids import Grids, Images
 from ctpddr.scans.limits import MAX_LOADED_RAYS
+from ctpddr.scans.normalise import masking_doubt
 from ctpddr.scans.options import ScanOptions, parse_range
 from ctpddr.scans.scan import open_scan
 
@@ -111,6 +113,8 @@ def read_scan(
             sinogram, weights, masked = scan.read(start, stop)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
+    if doubt := masking_doubt(masked, sinogram.size):
+        warnings.warn(f"{os.fspath(path)}: {doubt}", stacklevel=2)
     if single or not scan.is_stack:
         sinogram, weights = sinogram[0], None if weights is None else weights[0]
     masking = [f"Masked {masked} dead, zero or undefined rays."] if masked else []

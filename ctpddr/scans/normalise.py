@@ -16,6 +16,7 @@ from ctpddr.scans.stored import RawScan, Stored
 
 _DEAD_FLAT = 0.01  # of the row's median
 _OUTLIER = 1e3  # times the usual peak of a view
+_MANY_MASKED = 0.1  # of all rays; far more than the dead pixels of a detector
 _COLUMNS_FOR_EACH_VIEW = 8  # fewer open-beam bins would add more noise than they remove
 
 
@@ -115,6 +116,16 @@ def choose_normaliser(
         "stand for it, and values may be offset (--flat or --open-beam overrides)."
     )
     return Normaliser("counts", None, dark, None, brightest)
+
+
+def masking_doubt(masked: int, rays: int) -> str | None:
+    """A warning, if so many of the rays are masked that the image may be wrong."""
+    if masked < _MANY_MASKED * rays:
+        return None
+    return (
+        f"{masked / rays:.0%} of the rays are dead, zero or undefined, so the image may be wrong; "
+        "check that the file is whole, and check --data-kind, --flat and --dark"
+    )
 
 
 def poisson_weights(

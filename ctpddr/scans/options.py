@@ -1,5 +1,6 @@
 """How to read a scan: one field for each flag. Imports nothing heavy."""
 
+import math
 import os
 import re
 from collections.abc import Callable
@@ -157,6 +158,8 @@ def _angles(name: str, value: Any) -> int | str | tuple[float, ...]:
 def _arc(name: str, value: Any) -> float:
     if number(name, value) == 0:
         raise InputError("arc is 0; give the degrees that the views span, such as 180")
+    if any(abs(abs(value) - turns * math.pi) < 0.01 for turns in (1, 2)):
+        raise InputError(f"arc is {value:g}, which looks like radians; give degrees, such as 180")
     return float(value)
 
 

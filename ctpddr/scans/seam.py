@@ -90,7 +90,8 @@ def _best(
     center = (margin + int(np.argmin(cost[margin:-margin]))) / fine
     phased = terms * np.exp(2j * frequencies * center)
     bend = -np.sum(4 * frequencies**2 * phased.real)
-    if not bend > 0:
+    at_limit = abs(center - bins / 2) > bins / 2 - margin / fine - 0.5
+    if at_limit or not bend > 0:
         return center, np.inf
     # Where the frequencies disagree more than the model expects, their scatter is the error.
     scatter = np.sqrt(2 * np.sum((2 * frequencies * phased.imag) ** 2)) / bend

@@ -93,3 +93,19 @@ def test_the_tooth_is_centred_and_predicts_the_views_left_out(shared):
     unused = np.arange(geometry.views) % 6 != 0
     error = (ctpddr.Projector(geometry)(np.load("tooth.npy")[0]) - measured)[unused]
     assert np.linalg.norm(error) <= 0.022 * np.linalg.norm(measured[unused])
+
+
+def test_a_half_empty_scan_does_not_pass_quietly(capsys):
+    write_scan("in/a.npy", 2)
+    values = np.load("in/a.npy")
+    values[:, 8:] = np.nan
+    np.save("in/a.npy", values)
+    assert run("in", "-o", "out", *FBP, *STACK, "--quiet") == 0
+    assert "50% of the rays" in capsys.readouterr().err
+    assert run("in", "-o", "out", *FBP, *STACK) == 0
+    assert "(many rays masked)" in capsys.readouterr().out
+
+
+def test_a_bad_value_is_named_by_its_flag(capsys):
+    assert run("a.npy", "--bin-width", 0) == 2
+    assert "--bin-width is 0" in capsys.readouterr().err

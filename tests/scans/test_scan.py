@@ -9,9 +9,10 @@ from dataclasses import asdict, fields
 import numpy as np
 import pytest
 import tifffile
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctpddr import InputError, ParallelBeam, Reconstructor, phantoms
+from ctpddr import InputError, ParallelBeam, Projector, Reconstructor, phantoms
 from ctpddr.scans.loading import read_scan
 from ctpddr.scans.options import ScanOptions
 from tests.scans.samples import BINS, DEGREES, VIEWS, projections, saved, sinogram, stack
@@ -233,3 +234,38 @@ def test_libraries_load_only_when_needed(tmp_path):
         "assert not {'torch', 'h5py', 'scipy', 'tifffile'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, saved(tmp_path, sinogram())], check=True)
+
+
+@pytest.mark.parametrize("views", [12, 40])
+def test_a_square_that_fills_the_image_is_half_a_turn(tmp_path, views):
+    image = np.random.default_rng(0).random((BINS, BINS))
+    values = Projector(ParallelBeam(BINS, views))(torch.from_numpy(image)).numpy()
+    assert_allclose(read_scan(saved(tmp_path, values)).geometry.angles[1], np.pi / views)
+
+
+def test_noise_does_not_turn_a_square_into_a_full_turn(tmp_path):
+    image = torch.nn.functional.pad(torch.ones(20, 20), (14,) * 4)
+    clean = Projector(ParallelBeam(BINS, 20))(image).numpy()
+    for seed in range(20):
+        path = saved(tmp_path, phantoms.add_noise(clean, 0.15, seed))
+        assert read_scan(path).geometry.angles.max() <= np.pi
+    assert "too symmetric" in " ".join(read_scan(saved(tmp_path, clean)).decisions)
+
+
+def test_an_axis_at_the_limit_of_the_search_is_not_believed(tmp_path):
+    path = saved(tmp_path, sinogram(bins=96, size=14, center=83.9))
+    assert "cannot tell" in " ".join(read_scan(path, arc=180, axes="views,bins").decisions)
+
+
+def test_a_wrong_sign_and_an_arc_in_radians_are_named(tmp_path):
+    with pytest.raises(InputError, match="negate"):
+        read_scan(saved(tmp_path, -sinogram()))
+    with pytest.raises(InputError, match="radians"):
+        read_scan(saved(tmp_path, sinogram()), arc=np.pi)
+
+
+def test_many_masked_rays_warn(tmp_path):
+    values = sinogram()
+    values[VIEWS // 2 :] = np.nan
+    with pytest.warns(UserWarning, match="50% of the rays"):
+        read_scan(saved(tmp_path, values), angles=np.radians(DEGREES))

@@ -45,17 +45,17 @@ class Dataset(Stored):
             if dataset.chunks:
                 chunk = math.prod(dataset.chunks) * dataset.dtype.itemsize
                 within("bytes in one chunk", chunk, 2 * MAX_WHOLE_BYTES)
-                if stored % chunk and not dataset.id.get_create_plist().get_nfilters():
+                filters = dataset.id.get_create_plist().get_nfilters()
+                if _skips_filters(dataset, filters, chunk) if filters else stored % chunk:
                     raise ValueError("its chunks are compressed, but no filter is named")
-                # Missing chunks read as zeros. Zero counts get masked; zero line integrals do not.
-                grid = (-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
-                if dataset.dtype.kind == "f" and dataset.id.get_num_chunks() < math.prod(grid):
-                    stored = 0
-            if not dataset.is_virtual and not stored:
-                raise InputError(f"{self.name} was not written in full; export the scan again")
-            if self.transposed:
-                return np.asarray(dataset[index[::-1]]).T
-            return np.asarray(dataset[index])
+            if stored or dataset.is_virtual:
+                index = index[::-1] if self.transposed else index
+                values = np.asarray(dataset[index])
+                if not _lacks_chunks(dataset, index, values):
+                    return values.T if self.transposed else values
+        raise InputError(
+            f"{self.name} was not written in full, or is damaged; copy or export the scan again"
+        )
 
 
 def missing_file(names: list[str]) -> InputError:
@@ -126,6 +126,44 @@ def _open(path: Path) -> Any:
     import hdf5plugin  # noqa: F401  (registers Blosc, LZ4, Zstandard and bitshuffle)
 
     return h5py.File(path, "r", locking="best-effort")
+
+
+def _skips_filters(dataset: Any, filters: int, chunk_bytes: int) -> bool:
+    """Whether a chunk is marked as stored raw, though its size says otherwise."""
+    if not hasattr(dataset.id, "chunk_iter"):  # older builds of HDF5 have no quick listing
+        return False
+    every, odd = 2**filters - 1, []
+
+    def check(chunk: Any) -> None:
+        if chunk.filter_mask & every == every and chunk.size != chunk_bytes:
+            odd.append(chunk)
+
+    dataset.id.chunk_iter(check)
+    return bool(odd)
+
+
+def _lacks_chunks(dataset: Any, index: Index, values: np.ndarray) -> bool:
+    """Whether HDF5 made up some of `values`, as it does for a chunk that it cannot find.
+
+    A damaged index may still list the chunk, so each one that reads as blank is looked up.
+    """
+    if not dataset.chunks:
+        return False
+    blank = np.isnan(values) if np.isnan(dataset.fillvalue) else values == dataset.fillvalue
+    if not blank.any():
+        return False
+    corners = []
+    for axis, (part, step) in enumerate(zip(index, dataset.chunks, strict=True)):
+        positions = np.arange(*part.indices(dataset.shape[axis]))
+        starts, first = np.unique(positions // step * step, return_index=True)
+        blank = np.logical_and.reduceat(blank, first, axis=axis)
+        corners.append(starts.tolist())
+    try:
+        for cell in np.argwhere(blank):
+            dataset.id.read_direct_chunk(tuple(c[k] for c, k in zip(corners, cell, strict=True)))
+    except (OSError, RuntimeError):
+        return True
+    return False
 
 
 def _follow(group: Any, key: str) -> Any:

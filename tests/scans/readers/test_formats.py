@@ -204,3 +204,20 @@ def test_huge_claims_are_refused(tmp_path):
 def test_arrays_that_are_no_scan(tmp_path, values, message):
     with pytest.raises(InputError, match=message):
         read_scan(samples.saved(tmp_path, values))
+
+
+@pytest.mark.parametrize(("view", "byte"), [(0, 8), (7, 8), (29, 8), (7, 4)])
+def test_a_damaged_chunk_index_is_refused(tmp_path, view, byte):
+    counts = samples.projections()[0]
+    counts[3] = 0  # a blank frame that was written is no damage
+    path = tmp_path / "a.h5"
+    with h5py.File(path, "w") as file:
+        file.create_dataset("exchange/data", data=counts, chunks=(1, 5, BINS), compression="gzip")
+    given = {"arc": 180, "data_kind": "counts"}
+    assert not read_scan(path, **given).weights[:, 3].any()
+    data = bytearray(path.read_bytes())
+    # A B-tree node has 24 bytes of header, then 48 for each chunk: size, filters, offsets, address.
+    data[data.index(b"TREE\x01") + 24 + 48 * view + byte] = 201
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        read_scan(path, **given)
