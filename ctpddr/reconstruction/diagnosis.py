@@ -83,14 +83,14 @@ class Diagnosis:
 
     def _cost(self) -> str:
         if self.bias is None or self.bias_bound is None:
-            return "The bias is unknown: it needs the exact adjoint and a run that converges."
+            return "The bias is unknown without the exact adjoint and a run that converges."
         bound = f"is {self.bias_bound:.1%}"
         if self.bias_bound > 1:
             bound = f"is {self.bias_bound:.3g} times the image's norm, which says nothing"
         if self.l2 == 0:
             bound = "needs l2 > 0"
         return _wrapped(
-            f"Cost: the image differs by {self.bias:.2%} from the one that the exact adjoint gives. "
+            f"Cost: the image differs by {self.bias:.2%} from that of the exact adjoint. "
             f"The proved bound on this bias {bound}."
         )
 

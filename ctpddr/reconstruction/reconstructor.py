@@ -54,7 +54,7 @@ class Reconstructor(nn.Module):
         max_iter: By default 3000 for PDDR with automatic steps, and otherwise 20000.
         steps: "auto", "certified" (the paper's theorem), tau, (tau, sigma) or
             (tau, sigma_data, sigma_tv).
-        theta: The relaxation, in (0, 2). By default it goes with the steps, and is 1 for given ones.
+        theta: The relaxation, in (0, 2). By default automatic, or 1 for given steps.
         inner: PDDR's linear solver: `gmres`, `sgd`, `sgdas`, `random-descent` or `direct`.
         inner_tol: For `gmres` and `sgd`, the factor by which to reduce the residual. For `sgdas`
             and `random-descent`, the residual to reach, relative to the image (1e-6).

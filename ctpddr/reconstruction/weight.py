@@ -27,11 +27,7 @@ def automatic_weight(geometry: Geometry, features: Features, curvature: Tensor) 
     noisiness = (noise / (contrast * curvature)).clamp(0.01, 10)
     size = (radius / (100 * geometry.pixel_size)).clamp(0.2, 4)
     power = (-0.31 - 0.09 * noisiness.log() + 0.15 * size.log()).clamp(-0.7, 0.1)
-    a = (
-        1.52
-        * noisiness**0.22
-        * size**0.21
-        * features.edges(max(2, round(geometry.bins / 32))) ** power
-    )
+    coarse = features.edges(max(2, round(geometry.bins / 32))).clamp(min=1)  # At least the rim.
+    a = 1.52 * noisiness**0.22 * size**0.21 * coarse**power
     b = 0.0146 * features.edges(2) ** 0.57
     return torch.hypot(a * noise, b * contrast * curvature)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ctpddr.solvers.batching import Batched, Scalar, wide
 from ctpddr.solvers.proximal import Proximal, Quadratic
+from ctpddr.solvers.variable import Variable
 
 
 class LinearMap(Batched):
@@ -106,6 +107,6 @@ class StepRule(Batched):
     def __init__(self, steps: Steps) -> None:
         self.steps = steps
 
-    def advance(self, iteration: int, iterate: Tensor) -> bool:
+    def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
         """Set `steps` for `iteration`, counted from 0, and say whether tau or sigma changed."""
         return False
