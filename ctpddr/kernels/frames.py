@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctpddr.kernels.jit import inline, kernel
+from ctpddr.kernels.jit import inline, kernel, leaf
 from ctpddr.kernels.simd import LANES, WIDTH, fma, load, store, transposed
 
 
@@ -44,11 +44,31 @@ def copy_rows(
         for i in range(rows):
             for j in range(0, whole_columns, WIDTH):
                 _put(target, i * target_stride + j, load(source, i * source_stride + j, LANES), add)
+    down, across = (1, target_stride) if turn else (target_stride, 1)
+    if whole_columns == 0:  # The inner loop should be the long one.
+        for j in range(columns):
+            _copy_line(source, j, source_stride, target, j * across, down, rows, add)
+        return
     for i in range(rows):
-        for j in range(whole_columns if i < whole_rows else 0, columns):
-            at = j * target_stride + i if turn else i * target_stride + j
-            value = source[i * source_stride + j]
-            target[at] = target[at] + value if add else value
+        j = whole_columns if i < whole_rows else 0
+        at = i * down + j * across
+        _copy_line(source, i * source_stride + j, 1, target, at, across, columns - j, add)
+
+
+@leaf
+def _copy_line(
+    source: np.ndarray,
+    start: int,
+    source_step: int,
+    target: np.ndarray,
+    at: int,
+    target_step: int,
+    count: int,
+    add: bool,
+) -> None:
+    for k in range(count):
+        value, place = source[np.uintp(start + k * source_step)], np.uintp(at + k * target_step)
+        target[place] = target[place] + value if add else value
 
 
 @inline

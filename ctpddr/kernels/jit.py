@@ -45,7 +45,7 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel that allocates nothing, without atomic reference counts."""
-    return numba.njit(_nrt=False, **_OPTIONS)(function)
+    return numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 def finite(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -74,8 +74,8 @@ def _march(
     values = np.zeros((len(table), count), images.dtype)
     weights = np.zeros((margin, BAND), images.dtype)
     scratch = np.empty((6, BAND), images.dtype)
-    scratch[ROW] = np.arange(BAND)
-    scratch[ROW_START] = np.arange(BAND) * row_stride
+    for m in range(BAND):  # Assigning arrays would take Numba seconds to compile.
+        scratch[ROW, m], scratch[ROW_START, m] = m, m * row_stride
     quads = np.empty(4 * BAND, images.dtype)
     starts = np.empty(BAND, np.int32)
     if back:
@@ -180,14 +180,15 @@ def _exchange(
     corner = top if by_columns else top * width
     lines, length = (across, rows) if by_columns else (rows, across)
     if pixel_stride == 1 and back:
-        copy_rows(band, row_stride, flat[corner:], width, rows, across, by_columns, True)
+        copy_rows(band, row_stride, flat[corner:], width, rows, across, by_columns, back)
     elif pixel_stride == 1:
-        copy_rows(flat[corner:], width, band, row_stride, lines, length, by_columns, False)
+        copy_rows(flat[corner:], width, band, row_stride, lines, length, by_columns, back)
     else:  # A line of each slice makes a matrix, whose transpose has the slices in the lanes.
         between, along = (pixel_stride, row_stride) if by_columns else (row_stride, pixel_stride)
+        turn = np.bool_(True)  # Numba would compile `copy_rows` anew for a literal.
         for n in range(lines):
             image, lanes = flat[corner + n * width :], band[n * between :]
             if back:
-                copy_rows(lanes, along, image, height * width, length, slices, True, True)
+                copy_rows(lanes, along, image, height * width, length, slices, turn, back)
             else:
-                copy_rows(image, height * width, lanes, along, slices, length, True, False)
+                copy_rows(image, height * width, lanes, along, slices, length, turn, back)

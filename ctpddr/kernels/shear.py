@@ -4,7 +4,7 @@ import numpy as np
 
 from ctpddr.kernels.cpu import CpuKernel
 from ctpddr.kernels.frames import copy_rows
-from ctpddr.kernels.jit import inline, kernel
+from ctpddr.kernels.jit import inline, kernel, leaf
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.shear_plan import ABOVE, CARRY, KIND_BITS, ShearPlan, plan_shear
 from ctpddr.kernels.simd import LANES, WIDTH, fma, load, prefetch, store
@@ -30,9 +30,8 @@ class ShearKernel(CpuKernel):
         _spread(self.plan, *self._views(part, parts), sinograms[0], images[0], self._frame(images))
 
     def _frame(self, like: np.ndarray) -> np.ndarray:
-        """Room for the image in either direction, with padded rows that start on a cache line."""
-        room = np.empty((self.size[0] + 5 * WIDTH) * (self.size[1] + 5 * WIDTH), like.dtype)
-        return room[-room.__array_interface__["data"][0] % 64 // room.itemsize :]
+        """Room for the image in either direction, with padded rows. NumPy gets it huge pages."""
+        return np.empty((self.size[0] + 5 * WIDTH) * (self.size[1] + 5 * WIDTH), like.dtype)
 
     def _views(self, part: int, parts: int) -> tuple[int, int]:
         views = self.sinogram_shape[0]
@@ -42,6 +41,12 @@ class ShearKernel(CpuKernel):
 @inline
 def _rounded(count: int) -> int:
     return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@inline
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """From the first cache line on."""
+    return array[-np.intp(array.ctypes.data) % 64 // array.itemsize :]
 
 
 @inline
@@ -63,18 +68,19 @@ def _project(
     height, width = image.shape
     span = _rounded(2 * max(height, width) + 4 * WIDTH)
     sums = np.empty(3 * span, image.dtype)
-    values = np.empty(plan.knots.shape[1])
+    values = np.empty(sinogram.shape[1] + 2)
     tails = np.zeros((span, 2))
-    keep = plan.neighbour
+    keep, frame = plan.neighbour, _aligned(frame)
 
     for v in range(first, last):
         turn = plan.by_columns[v]
         rows, across, stride = _layout(turn, image)
         if v == first or turn != plan.by_columns[v - 1]:
+            add = np.bool_(False)  # Numba would compile `copy_rows` anew for a literal.
             frame[:WIDTH] = 0
             for r in range(rows):
                 frame[WIDTH + r * stride + across : WIDTH + (r + 1) * stride] = 0
-            copy_rows(image.ravel(), width, frame[WIDTH:], stride, height, width, turn, False)
+            copy_rows(image.ravel(), width, frame[WIDTH:], stride, height, width, turn, add)
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
         quadratic = polynomials[CARRY, 2] != 0
         sums[:] = 0
@@ -118,11 +124,9 @@ def _project(
             cell = plan.tail[v, q]
             mass, moment = tails[_index(cell), 0], tails[_index(cell), 1]
             values[q] += (level + rise * (cell - knots[q])) * mass + rise * moment
-        for k in range(sinogram.shape[1]):
-            total = 0.0
-            for t in range(plan.stencil.shape[1]):
-                total += plan.stencil[v, t] * values[k + t]
-            sinogram[plan.order[v], k] = total
+        bins, (s0, s1, s2) = sinogram[plan.order[v]], plan.stencil[v]
+        for k in range(len(bins)):
+            bins[k] = s0 * values[k] + s1 * values[k + 1] + s2 * values[k + 2]
 
 
 @kernel
@@ -138,9 +142,9 @@ def _spread(
     height, width = image.shape
     span = _rounded(2 * max(height, width) + 4 * WIDTH)
     sums = np.empty(3 * span, image.dtype)
-    values = np.empty(plan.knots.shape[1])
+    values = np.empty(sinogram.shape[1] + 2)
     tails = np.empty((span, 2))
-    keep = plan.neighbour
+    keep, frame = plan.neighbour, _aligned(frame)
 
     for v in range(first, last):
         turn = plan.by_columns[v]
@@ -151,7 +155,7 @@ def _spread(
         quadratic = polynomials[CARRY, 2] != 0
         sums[:] = 0
         values[:] = 0
-        tails[:] = 0
+        tails.ravel()[: 2 * plan.cells[v]] = 0
 
         for t in range(plan.stencil.shape[1]):
             factor, bins, shifted = plan.stencil[v, t], sinogram[plan.order[v]], values[t:]
@@ -197,12 +201,12 @@ def _spread(
             copy_rows(frame[WIDTH:], stride, image.ravel(), width, rows, across, turn, second)
 
 
-@inline
+@leaf
 def _gather(array: np.ndarray, index: int, factor: float, vector: object) -> None:
     store(array, index, fma(factor, vector, load(array, index, LANES)))
 
 
-@inline
+@leaf
 def _event(
     events: np.ndarray, e: int, knots: np.ndarray, polynomials: np.ndarray
 ) -> tuple[int, np.uintp, float, float, float]:
@@ -215,12 +219,12 @@ def _event(
     return cell, knot, polynomials[kind, 0] + d * c1, c1 + d * c2, c2
 
 
-@inline
+@leaf
 def _sample(sums: np.ndarray, cell: int, keep: float) -> float:
     return sums[_index(cell)] - keep * sums[_index(cell + 1)]
 
 
-@inline
+@leaf
 def _deposit(sums: np.ndarray, cell: int, keep: float, value: float) -> None:
     sums[_index(cell)] += value
     sums[_index(cell + 1)] -= keep * value

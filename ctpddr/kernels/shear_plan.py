@@ -46,7 +46,7 @@ class ShearPlan(NamedTuple):
     phase: np.ndarray
     knots: np.ndarray
     stencil: np.ndarray
-    """A bin is this combination of V at neighbouring knots."""
+    """A bin is this combination of V at three neighbouring knots."""
     polynomials: np.ndarray
     """For each kind of event, the coefficients of 1, P - x and (P - x)^2."""
     tail: np.ndarray
@@ -105,6 +105,7 @@ def _footprint(rays: Rays, view: int) -> tuple[float, np.ndarray, np.ndarray, np
         knots = offset[0] + pitch * (np.arange(len(offset) + extra) - extra / 2) - extra % 2 / 2
         stencil = length / pitch**extra * np.array([1, -1] if extra == 1 else [1, -2, 1])
         above, within = np.array([0, 1.0, 0]), np.array([half / 4, 0.5, steep / 2])
+    stencil = np.pad(stencil, (0, 2 - extra))
     return half, knots, stencil, np.stack([above, -above, within - above, -within, within])
 
 

@@ -45,12 +45,12 @@ def as_slices(name: str, value: Any, shape: tuple[int, int]) -> tuple[Tensor, tu
             f"{name} has shape {found}, but the geometry needs (..., {shape[0]}, {shape[1]}); "
             f"{remedy}"
         )
-    return tensor.reshape(-1, *shape).contiguous(), found[:-2]
+    return (tensor if len(found) == 3 else tensor.reshape(-1, *shape)).contiguous(), found[:-2]
 
 
 def like(original: Any, slices: Tensor, leading: tuple[int, ...]) -> Any:
     """Give `slices` the leading dimensions, the array type and the float dtype of `original`."""
-    result = slices.reshape(*leading, *slices.shape[1:])
+    result = slices if len(leading) == 1 else slices.reshape(*leading, *slices.shape[1:])
     if not isinstance(original, Tensor):
         return result.detach().cpu().numpy()
     return result.to(original.dtype) if original.is_floating_point() else result

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ctpddr.geometry import FanBeam
+from ctpddr.kernels.frames import copy_rows
 from ctpddr.kernels.gpu_choice import Kernel
 from ctpddr.kernels.march import MarchKernel
 from ctpddr.kernels.rays import Rays
@@ -41,7 +42,7 @@ class _QuarterTurns:
         if len(images) > _FEW:
             return self.whole.forward(images)
         turned = images.new_empty(len(images), 4, *images.shape[1:])
-        turned[:, 0], turned[:, 1] = images, images.mT.flip(2)
+        turned[:, 0], turned[:, 1] = images, _transposed(images.flip(1))
         turned[:, 2:] = turned[:, :2].flip(2, 3)
         sinograms = self.quarter.forward(turned.flatten(0, 1))
         return sinograms.view(len(images), -1, sinograms.shape[2])[:, self.rows]
@@ -55,4 +56,12 @@ class _QuarterTurns:
         )
         turned = self.quarter.transpose(spread.view(-1, views, bins)).unflatten(0, (-1, 4))
         halves = turned[:, 2:].flip(2, 3).add_(turned[:, :2])
-        return torch.add(halves[:, 0], halves[:, 1].flip(2).mT).contiguous()
+        return _transposed(halves[:, 1].flip(2)).add_(halves[:, 0])
+
+
+def _transposed(images: Tensor) -> Tensor:
+    """Several times quicker than torch's own copy of a transposed view."""
+    result, side = images.new_empty(images.shape), images.shape[1]
+    for source, target in zip(images.numpy(), result.numpy(), strict=True):
+        copy_rows(source.ravel(), side, target.ravel(), side, side, side, True, False)
+    return result
