@@ -2,11 +2,14 @@
 """Run the experiments of Naldi and Schneppe's paper, and write their figures and a report."""
 
 import argparse
+import os
 import sys
 import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+# NumPy's BLAS threads spin after each small product, and would take the cores from the kernels.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from ctpddr.batch.solving import mute_max_iter
 from ctpddr.experiments import small, tomography

@@ -149,7 +149,7 @@ class _Meter:
             self._distances.append((progress.projections, now, progress.distance))
         if self._truth is not None and progress.iteration >= self._due:
             self._due = progress.iteration * _SAMPLING
-            squares = np.square(to_numpy(progress.image) - self._truth).sum()
+            squares = np.square(to_numpy(progress.image) - self._truth, dtype=float).sum()
             error = math.sqrt(squares / np.square(self._truth).sum())
             self._errors.append((progress.projections, now, error))
         if self._watch:

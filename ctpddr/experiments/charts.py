@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 Lines = Mapping[str, Any]
 
 
-def save_lines(file: Path, panels: Mapping[str, Lines], image: Any = None) -> None:
+def save_lines(file: Path, panels: Mapping[str, Lines], image: Any = None, every: int = 1) -> None:
     """Plot {title: {label: values}} by iteration, on log scales, after an optional image."""
     count = len(panels) + (image is not None)
     figure = Figure(figsize=(4.6 * count, 4), layout="constrained")
@@ -20,7 +20,12 @@ def save_lines(file: Path, panels: Mapping[str, Lines], image: Any = None) -> No
         axis.set(title="last iterate", xticks=[], yticks=[])
     for axis, (title, lines) in zip(axes, panels.items(), strict=True):
         for order, (label, values) in enumerate(lines.items()):
-            axis.semilogy(values, ("-", "--", ":", "-.")[order % 4], label=label)
+            axis.semilogy(
+                range(every, every * len(values) + 1, every),
+                values,
+                ("-", "--", ":", "-.")[order % 4],
+                label=label,
+            )
         axis.set(title=title, xlabel="iteration")
         axis.grid(alpha=0.3)
         axis.legend(fontsize=9)

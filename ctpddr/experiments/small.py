@@ -18,7 +18,7 @@ def counter_example(folder: Path, quick: bool) -> Iterator[str]:
     iterates: list[np.ndarray] = []
     try:
         solve_counter_example(
-            max_iter=500 if quick else 10000,
+            max_iter=1500 if quick else 10000,
             inner="direct",
             callback=lambda progress: iterates.append(progress.image),
         )

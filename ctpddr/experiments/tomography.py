@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.linalg import norm
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ctpddr import phantoms, theory
 from ctpddr.batch.compare import compare, save_figure, table
@@ -22,6 +23,7 @@ from ctpddr.solvers.reports import Progress
 from ctpddr.solvers.saddle import solve_saddle
 
 _PRINTED_MISMATCH = 0.2945
+_EVERY = 25
 _WEIGHTS: dict[str, Any] = {
     "data_weight": 10,
     "tv": 6,
@@ -37,11 +39,13 @@ def introduction(folder: Path, quick: bool) -> Iterator[str]:
     pair = Projector(geometry, "joseph", "pixel")
     truth = phantoms.shepp_logan().image(geometry).astype(float)
     b = pair(truth)
-    exact = Reconstructor(pair, method="pddr", tv=0, l2=0.01, nonnegative=False, tol=1e-4)
-    minimiser = exact(b)
+    exact = Reconstructor(pair, method="pddr", tv=0, l2=0.01, nonnegative=False)
+    minimiser = _least_squares(pair, b)
     lines: dict[str, list[float]] = {"to the phantom": [], "to the minimiser": [], "objective": []}
 
     def watch(progress: Progress) -> None:
+        if progress.iteration % _EVERY:
+            return
         x = progress.image
         values = *(norm(x - to) / norm(to) for to in (truth, minimiser)), exact.objective(x, b)
         for line, value in zip(lines.values(), values, strict=True):
@@ -56,18 +60,31 @@ def introduction(folder: Path, quick: bool) -> Iterator[str]:
             init=np.zeros(geometry.size),
             steps=0.0008,
             theta=0.9,
+            inner_tol=0.02,
             max_iter=50 if quick else 10000,
             callback=watch,
         ).x
     except DivergenceError as error:
         image = None
         yield f"Reported: {error}"
-    yield f"After {len(lines['objective'])} iterations: " + ", ".join(
+    yield f"After {_EVERY * len(lines['objective'])} iterations: " + ", ".join(
         f"{name} {line[-1]:.4g}" for name, line in lines.items()
     )
     yield f"The minimiser's objective: {exact.objective(minimiser, b):.4g}"
     panels = {"objective": {"mismatched PDDR": lines.pop("objective")}, "relative distance": lines}
-    save_lines(folder / "introduction.png", panels, image)
+    save_lines(folder / "introduction.png", panels, image, _EVERY)
+
+
+def _least_squares(pair: Projector, b: np.ndarray) -> np.ndarray:
+    """The minimiser, from its normal equations by conjugate gradients."""
+    size = pair.geometry.size
+
+    def normal(x: np.ndarray) -> np.ndarray:
+        return pair.adjoint(pair(x.reshape(size))).ravel() + 0.01 * x
+
+    matrix = LinearOperator((size[0] * size[1],) * 2, normal, dtype=float)
+    rhs = pair.adjoint(b).ravel()
+    return cg(matrix, rhs, rtol=1e-9)[0].reshape(size)
 
 
 def comparison(folder: Path, quick: bool) -> Iterator[str]:

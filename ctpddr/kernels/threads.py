@@ -9,7 +9,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import torch
@@ -22,13 +22,15 @@ _Body = ctypes.CFUNCTYPE(None, ctypes.py_object)
 
 
 def _find_openmp() -> Any:
+    """The calls that start a team and wait for it, while the calling thread stays in Python."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = (_Body, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
-    parallel.restype = None
-    return parallel
+    start.argtypes = (_Body, ctypes.py_object, ctypes.c_uint)
+    start.restype = end.restype = None
+    return start, end
 
 
 _openmp = _find_openmp()
@@ -37,6 +39,8 @@ _local = threading.local()
 
 def _after_fork() -> None:
     global _openmp, _local
+    if getattr(_local, "has_team", False):  # Torch itself would wait forever for the lost threads.
+        torch.set_num_threads(1)
     _openmp, _local = None, threading.local()
 
 
@@ -50,7 +54,6 @@ class _Job:
     def __init__(self, task: Callable[[int], object], count: int) -> None:
         self.task, self.waiting = task, iter(range(count))
         self.errors: list[BaseException] = []
-        self.finished: list[None] = []
 
     def work(self) -> None:
         try:
@@ -59,7 +62,6 @@ class _Job:
                 if self.errors:
                     break
                 self.task(number)
-            self.finished.append(None)
         except BaseException as error:  # It cannot travel through C, so the caller raises it.
             self.errors.append(error)
         finally:
@@ -68,9 +70,9 @@ class _Job:
 
 @_Body
 def _body(job: _Job) -> None:
-    if not hasattr(_local, "known"):
+    if not hasattr(_local, "state"):
         # Python would otherwise build and tear down the state of an OpenMP thread at every call.
-        _local.known = ctypes.pythonapi.PyGILState_Ensure()
+        _local.state = ctypes.pythonapi.PyGILState_Ensure()
     job.work()
 
 
@@ -97,19 +99,20 @@ def run(task: Callable[[int], object], count: int) -> None:
         return
     job = _Job(task, count)
     if _openmp is not None:
-        _local.known = True
-        _openmp(_body, job, threads, 0)
+        (start, end), _local.has_team = _openmp, True
+        try:
+            start(_body, job, threads)
+            job.work()
+        finally:
+            end()
     else:
         if getattr(_local, "threads", None) != threads:
             _local.threads, _local.pool = threads, ThreadPoolExecutor(threads - 1)
         helpers = [_local.pool.submit(job.work) for _ in range(min(count, threads) - 1)]
         job.work()
-        for helper in helpers:
-            helper.result()
+        wait(helpers)
     if job.errors:
         raise job.errors[0]
-    if not job.finished:  # Ctrl-C struck between C and Python, on the only thread.
-        raise KeyboardInterrupt
 
 
 def by_rows(function: Callable[..., None], result: Tensor, *operands: Tensor) -> Tensor:

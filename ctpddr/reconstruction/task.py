@@ -36,6 +36,7 @@ from ctpddr.solvers.proximal import Nonnegative, Proximal, Quadratic
 from ctpddr.solvers.reports import Progress
 
 _CACHED_PIXELS = 2**17  # A CPU solves about this many pixels at a time, which stay in its cache.
+_MOST_PIXELS = 2**23  # The state of so many takes about 2 GB.
 _MARGIN = 1.001  # Krylov estimates approach a norm from below.
 
 
@@ -125,7 +126,7 @@ class Task:
         geometry, total = self.projector.geometry, len(self.slices)
         size = max(1, _CACHED_PIXELS // math.prod(geometry.size))
         if isinstance(geometry, FanBeam):  # Its kernels hold eight slices in their vector lanes.
-            size = max(size, 8)
+            size = max(size, min(8, _MOST_PIXELS // math.prod(geometry.size)))
         if self.tv.device.type != "cpu":
             size = total
         if not self.options.takes_batches:

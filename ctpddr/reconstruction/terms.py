@@ -78,24 +78,22 @@ class HuberConjugate(Proximal):
         self.radius, self.modulus = radius, epsilon
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        steps = torch.as_tensor(wide(step, point), dtype=point.dtype, device=point.device)
-        return gradient.shrink_into_ball(point, 1 + steps * self.modulus, self.radius)
+        divisor = wide(torch.ones_like(self.radius), point) + wide(step, point) * self.modulus
+        return gradient.shrink_into_ball(point, divisor, self.radius)
 
 
 class CosinePreconditioner(Preconditioner):
     """The cosine transform diagonalises D* D exactly, and V* W R nearly."""
 
     def __init__(self, projector: ProjectorPair, survey: Survey, density: Tensor) -> None:
-        self.density, self.curvature = density, survey.curvature
+        self.density, self.curvature, self.largest = density, survey.curvature, survey.largest
         self.peak = survey.largest / projector.geometry.views
         size, like = projector.geometry.size, (density.dtype, density.device)
         self.symbols = _symbols(size, survey.largest, survey.curvature, *like)
 
     def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
         smooth, spokes, laplacian = self.symbols
-        symbol = torch.add(smooth, spokes, alpha=self.peak * subsets / 2).clamp_(
-            max=smooth[0, 0, 0]
-        )
+        symbol = torch.add(smooth, spokes, alpha=self.peak * subsets / 2).clamp_(max=self.largest)
         symbol = (symbol * wide(factors[0] * self.density, symbol)).add_(wide(shift, symbol))
         tv, self.correction = factors[1], None
         if is_field(tv):

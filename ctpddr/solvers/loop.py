@@ -98,10 +98,8 @@ class Run:
         done = distance <= self.tol
         suspect = last and not done.all() and not method.problem.matched
         if self.monitor.exploded() or (suspect and self.monitor.drifting()):
-            raise DivergenceError(
-                f"the iteration diverges (it grew {self.monitor.growth():.3g}-fold in the second "
-                f"half of {self.iteration} iterations): {method.problem.doubt}"
-            )
+            symptom = self.monitor.symptom()
+            raise DivergenceError(f"the iteration diverges ({symptom}): {method.problem.doubt}")
         if (status := method.inner_status()) is not None:
             self.inner_missed[self.active], stalled = status
             distance = np.where(stalled, np.inf, distance)

@@ -73,14 +73,17 @@ class Monitor(Batched):
         if self.iterations[-1] < 100:
             return False
         growing = (torch.stack(self.sizes[half:]).diff(dim=0) > 0).all(0)
-        grown = self.sizes[-1] > 1.02 * self.sizes[half]
+        grown = self.sizes[-1] > 1.25 * self.sizes[half]  # Less may be a slow start.
         return bool(
             (growing & grown & (self._speed(len(self.moves) - 1) > 0.995 * self._speed(half))).any()
         )
 
-    def growth(self) -> float:
-        """The most that an iterate has grown in the second half of the run."""
-        return float((self.sizes[-1] / self.sizes[self._halfway()]).nan_to_num(np.inf).max())
+    def symptom(self) -> str:
+        """How the worst iterate has grown."""
+        growth = float((self.sizes[-1] / self.sizes[self._halfway()]).max())
+        if not np.isfinite(growth):
+            return f"it overflowed within {self.iterations[-1]} iterations"
+        return f"it grew {growth:.3g}-fold in the last half of {self.iterations[-1]} iterations"
 
     def _halfway(self) -> int:
         return max(0, int(np.searchsorted(self.iterations, self.iterations[-1] / 2, "right")) - 2)
