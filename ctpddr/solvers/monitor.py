@@ -49,6 +49,8 @@ class Monitor(Batched):
             stretch = np.log(last / middle) / np.log(middle / first)
             decay = move / (self.moves[-1 - _LAG].numpy() * stretch)
             remaining = np.where(decay < 1, move * np.maximum(decay / (1 - decay), 0.5), np.inf)
+            # A run's last check may come early, and see only a part of the usual window.
+            remaining *= (next_check(self.iterations[-2]) + 1 - middle) / (last - middle)
             remaining = np.where(move <= 30 * self.rounding * size, move, remaining)
             distance = np.maximum(remaining, gap_size) / size
             # A limit of zero has no relative distance; the run's own scale stands in.

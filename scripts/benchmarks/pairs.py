@@ -88,7 +88,7 @@ def growth() -> Iterator[str]:
     for size, views in shapes:
         pair = ours(ParallelBeam(size, views))
         contenders |= {(size, views, count): partial(using, count, pair) for count in (1, threads)}
-    seconds = race(contenders, rounds=5)
+    seconds = race(contenders, rounds=4)
     torch.set_num_threads(threads)
     costs = [seconds[size, views, threads] * 1e9 / (size**2 * views) for size, views in shapes]
     for (size, views), cost in zip(shapes, costs, strict=True):

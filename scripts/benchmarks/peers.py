@@ -30,10 +30,11 @@ def reconstructions() -> Iterator[str]:
             methods["ASTRA SIRT, 100"] = partial(_sirt, astra)
         for noise, slices in (0.15, 1), (0.01, 1), (0.15, 16):
             z = np.stack([add_noise(clean, noise, seed) for seed in range(slices)])
-            chosen = {name: f for name, f in methods.items() if slices == 1 or "ASTRA" not in name}
+            first = (noise, slices) == (0.15, 1)  # The slowest peers run only that case.
+            chosen = {k: f for k, f in methods.items() if first or k in ("ctpddr", "svmbir")}
             images: dict[str, np.ndarray] = {}
             runs = {name: partial(_keep, images, name, f, z) for name, f in chosen.items()}
-            seconds = race(runs, rounds=3 if slices == 1 else 1)
+            seconds = race(runs, rounds=2 if slices == 1 else 1)
             yield f"{noise:.0%} noise, {slices} slice{'s' * (slices > 1)}"
             for name, time in seconds.items():
                 ratio, quality = time / seconds["ctpddr"], psnr(images[name], truth)
@@ -57,10 +58,15 @@ def _mbirtorch(mbirtorch: Any, z: np.ndarray) -> np.ndarray:
 
 
 def _sirt(astra: Any, z: np.ndarray) -> np.ndarray:
-    projector = astra.create_projector("linear", *astra_geometries(astra, GEOMETRY))
-    handle, image = astra.create_reconstruction(
-        "SIRT", projector, z[0], 100, use_minc="yes", minc=0
-    )
-    astra.data2d.delete(handle)
+    scan, volume = astra_geometries(astra, GEOMETRY)
+    projector = astra.create_projector("linear", scan, volume)
+    data = [astra.data2d.create("-sino", scan, z[0]), astra.data2d.create("-vol", volume, 0)]
+    settings = {"type": "SIRT", "ProjectorId": projector, "option": {"MinConstraint": 0}}
+    settings |= {"ProjectionDataId": data[0], "ReconstructionDataId": data[1]}
+    algorithm = astra.algorithm.create(settings)
+    astra.algorithm.run(algorithm, 100)
+    image = astra.data2d.get(data[1])
+    astra.algorithm.delete(algorithm)
+    astra.data2d.delete(data)
     astra.projector.delete(projector)
     return image[None]

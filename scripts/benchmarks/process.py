@@ -44,7 +44,9 @@ def start_up_and_memory() -> Iterator[str]:
             "--help": [program, "--help"],
             "--phantom shepp --angles 40": [program, "--phantom", "shepp", "--angles", "40"],
         }
-        seconds = race({name: partial(_python, words, folder) for name, words in commands.items()})
+        seconds = race(
+            {name: partial(_python, words, folder) for name, words in commands.items()}, 5
+        )
     for name, time in seconds.items():
         yield f"{name:<28}{time:5.2f} s ({time / seconds['import torch']:.2f}x)"
     _peak(64, 8, 5, 1)  # The compiler's memory is not the solver's.
