@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from ctpddr.geometry import FanBeam, ParallelBeam
     from ctpddr.operators.gradient import Divergence, Gradient
     from ctpddr.operators.projector import Projector
+    from ctpddr.pipeline.loading import read_scan
     from ctpddr.reconstruction.diagnosis import Diagnosis
     from ctpddr.reconstruction.reconstructor import Reconstructor
     from ctpddr.reconstruction.result import Result
-    from ctpddr.scans.loading import read_scan
     from ctpddr.solvers.saddle import solve_saddle
 
 __version__ = "0.1.0"
@@ -37,20 +37,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BackendError": "errors",
-    "ConvergenceWarning": "errors",
-    "Diagnosis": "reconstruction.diagnosis",
-    "Divergence": "operators.gradient",
-    "DivergenceError": "errors",
-    "FanBeam": "geometry",
-    "Gradient": "operators.gradient",
-    "InputError": "errors",
-    "ParallelBeam": "geometry",
-    "Projector": "operators.projector",
-    "Reconstructor": "reconstruction.reconstructor",
-    "Result": "reconstruction.result",
-    "read_scan": "scans.loading",
-    "solve_saddle": "solvers.saddle",
+    "errors": ("BackendError", "ConvergenceWarning", "DivergenceError", "InputError"),
+    "geometry": ("FanBeam", "ParallelBeam"),
+    "operators.gradient": ("Divergence", "Gradient"),
+    "operators.projector": ("Projector",),
+    "pipeline.loading": ("read_scan",),
+    "reconstruction.diagnosis": ("Diagnosis",),
+    "reconstruction.reconstructor": ("Reconstructor",),
+    "reconstruction.result": ("Result",),
+    "solvers.saddle": ("solve_saddle",),
 }
 _SUBMODULES = ("adapters", "phantoms", "theory")
 
@@ -58,9 +53,10 @@ _SUBMODULES = ("adapters", "phantoms", "theory")
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return import_module(f"ctpddr.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'ctpddr' has no attribute {name!r}")
-    return getattr(import_module(f"ctpddr.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"ctpddr.{home}"), name)
+    raise AttributeError(f"module 'ctpddr' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -2,6 +2,8 @@
 
 import math
 import operator
+import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +13,8 @@ MODELS = ("strip", "line", "joseph", "pixel")
 METHODS = ("pddr", "pddr-mismatched", "pddr-adapted", "cp", "cv", "lv", "fbp")
 INNER_SOLVERS = ("gmres", "sgd", "sgdas", "random-descent", "direct")
 BACKENDS = ("native", "astra", "tomosipo", "torch-radon")
+PRIORS = ("tv",)
+FORMATS = {".npy": "npy", ".tif": "tif", ".tiff": "tif", ".h5": "h5", ".hdf5": "h5"}
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -31,21 +35,47 @@ def number(name: str, value: Any) -> float:
     return result
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(name: str, value: Any, *, or_zero: bool = False, below: float = math.inf) -> float:
     """Return `value` as a finite float above zero, or also zero if `or_zero`."""
     result = number(name, value)
     if result < 0 or (result == 0 and not or_zero):
         wanted = "zero or a positive number" if or_zero else "a positive number"
         raise InputError(f"{name} is {result:g}; give {wanted}")
+    if result >= below:
+        raise InputError(f"{name} is {result:g}; give a number below {below:g}")
     return result
 
 
-def count(name: str, value: Any, *, least: int = 1) -> int:
-    """Return `value` as an int of at least `least`."""
+def count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int from `least` to `most`."""
     try:
         result = least - 1 if isinstance(value, bool) else operator.index(value)
     except TypeError:
         result = least - 1
     if result < least:
         raise InputError(f"{name} is {value!r}; give a whole number of at least {least}")
+    if result > most:
+        raise InputError(f"{name} is {result}; give at most {most}")
     return result
+
+
+def boolean(name: str, value: Any) -> bool:
+    """Return `value` if it is true or false."""
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}; give True or False")
+    return bool(value)
+
+
+def text(name: str, value: Any) -> str:
+    """Return a name or a path as a string."""
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{name} is {value!r}; give a name")
+    return os.fspath(value)
+
+
+def parse_range(name: str, value: Any) -> slice:
+    """Read "A:B", where either end may be left out or negative, as in Python."""
+    match = isinstance(value, str) and re.fullmatch(r"\s*(-?\d+)?\s*:\s*(-?\d+)?\s*", value)
+    if not match:
+        raise InputError(f"{name} is {value!r}; give a range such as 10:101")
+    return slice(*(None if end is None else int(end) for end in match.groups()))

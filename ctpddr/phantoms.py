@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ctpddr.choices import count, positive
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import Geometry
 
 __all__ = ["Phantom", "add_noise", "psnr", "random_ellipses", "shepp_logan"]
 
@@ -47,11 +47,7 @@ class Phantom:
         unit = min(geometry.size) * geometry.pixel_size / 2
         total = np.zeros(geometry.sinogram_shape)
         for offset in _OFFSETS:
-            s = (np.arange(geometry.bins) + offset - geometry.center) * geometry.bin_width
-            normal = geometry.angles[:, None]
-            if isinstance(geometry, FanBeam):
-                fan = np.arctan(s / geometry.source_to_detector)
-                s, normal = geometry.source_to_axis * np.sin(fan), normal - fan
+            normal, s = geometry.rays(np.arange(geometry.bins) + offset)
             for value, a, b, x, y, degrees in self.ellipses:
                 turn = normal - np.radians(degrees)
                 shadow = (a * np.cos(turn)) ** 2 + (b * np.sin(turn)) ** 2

@@ -11,8 +11,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 # NumPy's BLAS threads spin after each small product, and would take the cores from the kernels.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from ctpddr.batch.solving import mute_max_iter
 from ctpddr.experiments import small, tomography
+from ctpddr.pipeline.solving import mute_max_iter
 
 EXPERIMENTS = {
     "introduction": tomography.introduction,

@@ -1,6 +1,6 @@
 """The public names are promises: a line of interface.txt may be added or extended, never lost.
 
-The flags are pinned in tests/cli, and the output format in tests/batch.
+The flags are pinned in tests/cli, and the output format in tests/pipeline.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import ctpddr
 from ctpddr.operators.pair import ProjectorPair
-from ctpddr.scans.loading import LoadedScan
+from ctpddr.pipeline.loading import LoadedScan
 from ctpddr.solvers.reports import History, Progress
 from ctpddr.solvers.saddle import SaddleResult
 

@@ -14,7 +14,7 @@ from ctpddr.adapters import base
 from ctpddr.adapters.layout import CentredDetector, axis_shift, fan_distances, vectors
 from ctpddr.adapters.probe import probe
 from ctpddr.errors import BackendError, InputError
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction
 
 _INSTALL = 'run pip install "astra-toolbox>=2.5"'
@@ -53,7 +53,7 @@ class AstraProjector(base.LibraryPair):
         else:
             model = "strip" if model is None else model
             back_model = model if back_model is None else back_model
-            kinds = _FAN_KINDS if isinstance(geometry, FanBeam) else _PARALLEL_KINDS
+            kinds = _FAN_KINDS if fan_distances(geometry) else _PARALLEL_KINDS
             for name in (model, back_model):
                 if name not in list(kinds):
                     raise InputError(
@@ -74,7 +74,7 @@ class AstraProjector(base.LibraryPair):
         return AstraProjector(geometry, self.model, self.back_model, self._device_argument)
 
     def _run(self, slices: Tensor, direction: Direction) -> Tensor:
-        if self._on_gpu and not isinstance(self.geometry, FanBeam):
+        if self._on_gpu and not fan_distances(self.geometry):
             projector = self._stacks.get(len(slices), slices.device.index)
         else:
             kind = self._kinds[self.model if direction in ("R", "R*") else self.back_model]
@@ -98,7 +98,7 @@ def _astra() -> Any:
     return astra
 
 
-def _check_fan_angle(geometry: FanBeam) -> None:
+def _check_fan_angle(geometry: Any) -> None:
     edge = (geometry.bins / 2 + abs(axis_shift(geometry))) * geometry.bin_width
     corner = math.hypot(*geometry.size) * geometry.pixel_size / 2
     angle = min(
@@ -140,14 +140,14 @@ class _Plane(_Handle):
     def __init__(self, geometry: Geometry, kind: str, gpu: int | None) -> None:
         astra = _astra()
         self._detector = None
-        if kind == "strip_fanflat" and isinstance(geometry, FanBeam):
+        if kind == "strip_fanflat":
             _check_fan_angle(geometry)
         if kind == "strip_fanflat" and axis_shift(geometry):  # It takes no shifted detector.
             self._detector = CentredDetector(geometry)
             geometry = self._detector.geometry
         detector = geometry.bin_width / geometry.pixel_size, geometry.bins, geometry.angles.copy()
-        if isinstance(geometry, FanBeam):
-            beam = astra.create_proj_geom("fanflat", *detector, *fan_distances(geometry))
+        if fan := fan_distances(geometry):
+            beam = astra.create_proj_geom("fanflat", *detector, *fan)
         else:
             beam = astra.create_proj_geom("parallel", *detector)
         if axis_shift(geometry):

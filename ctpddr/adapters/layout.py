@@ -1,6 +1,8 @@
 """A geometry in the terms that other libraries take. All lengths are in pixels."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import ByGeometry, FanBeam, Geometry, ParallelBeam
 
 
 def axis_shift(geometry: Geometry) -> float:
@@ -16,10 +18,18 @@ def axis_shift(geometry: Geometry) -> float:
     return (geometry.bins - 1) / 2 - geometry.center
 
 
-def fan_distances(geometry: FanBeam) -> tuple[float, float]:
-    """From the axis to the source, and from the axis to the detector."""
+def fan_distances(geometry: Geometry) -> tuple[float, float] | None:
+    """From the axis to the source and to the detector, or None for parallel rays."""
+    return _DISTANCES.of(geometry)(geometry)
+
+
+def _fan_distances(geometry: FanBeam) -> tuple[float, float]:
     source, p = geometry.source_to_axis, geometry.pixel_size
     return source / p, (geometry.source_to_detector - source) / p
+
+
+_DISTANCES: ByGeometry[Callable[[Any], Any]] = ByGeometry("layout in another library")
+_DISTANCES.update({ParallelBeam: lambda _: None, FanBeam: _fan_distances})
 
 
 def vectors(geometry: Geometry) -> NDArray[np.float64]:
@@ -32,8 +42,8 @@ def vectors(geometry: Geometry) -> NDArray[np.float64]:
     source = np.stack([sin, cos, zero], axis=1)
     along = np.stack([cos, -sin, zero], axis=1) * (geometry.bin_width / geometry.pixel_size)
     middle = axis_shift(geometry) * along
-    if isinstance(geometry, FanBeam):
-        to_source, to_detector = fan_distances(geometry)
+    if fan := fan_distances(geometry):
+        to_source, to_detector = fan
         source, middle = to_source * source, middle - to_detector * source
     up = np.stack([zero, zero, zero + geometry.magnification], axis=1)
     return np.stack([source, middle, along, up])

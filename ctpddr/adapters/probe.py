@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 
 from ctpddr.adapters.base import one_line
-from ctpddr.adapters.layout import vectors
+from ctpddr.adapters.layout import fan_distances, vectors
 from ctpddr.errors import BackendError, InputError
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction, ProjectorPair
 
 Values = NDArray[np.float64]
@@ -89,8 +89,8 @@ def _fault(pair: ProjectorPair) -> str | None:
     if scale >= 0 and max(others) > (1 + _SCALE) * scale:
         return "the back projection has the wrong orientation: it is mirrored or turned"
     # Libraries weight a fan's back projection by different powers of the distance to the source.
-    if isinstance(geometry, FanBeam):
-        slack += 0.3 * field * geometry.pixel_size / geometry.source_to_axis
+    if fan := fan_distances(geometry):
+        slack += 0.3 * field / fan[0]
     if abs(scale - 1) > slack:
         return f"the back projection has {scale:.3g} times the scale of the transpose"
     return None
@@ -110,7 +110,7 @@ def _blobs(geometry: Geometry, field: float, sigma: float) -> tuple[Values, Valu
     y, x = (np.arange(side) - (side - 1) / 2 for side in geometry.size)
     source, middle, along = (v[:, [0]] + 1j * v[:, [1]] for v in vectors(geometry)[:3])
     ends = middle + along * (np.arange(geometry.bins) - (geometry.bins - 1) / 2)
-    heading = ends - source if isinstance(geometry, FanBeam) else source
+    heading = ends - source if fan_distances(geometry) else source
     centres = np.array([field * complex(*place) for place in _PLACES])[:, None, None]
     miss = ((centres - ends) / heading * np.abs(heading)).imag
     images = np.exp(-0.5 * (np.abs(x + 1j * y[:, None] - centres) / sigma) ** 2)

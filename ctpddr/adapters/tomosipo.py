@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 
 from ctpddr.adapters import base
 from ctpddr.adapters.astra import usable_astra_gpu
-from ctpddr.adapters.layout import vectors
+from ctpddr.adapters.layout import fan_distances, vectors
 from ctpddr.adapters.probe import probe
 from ctpddr.errors import InputError
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction
 
 _INSTALL = "run pip install git+https://github.com/cicwi/tomosipo.git"
@@ -63,7 +63,7 @@ class TomosipoProjector(base.LibraryPair):
         if self._borrowed:
             operator, mirrored = self._borrowed.value, self._mirrored
         else:
-            depth = 1 if isinstance(self.geometry, FanBeam) else len(slices)
+            depth = 1 if fan_distances(self.geometry) else len(slices)
             operator, mirrored = self._own.get(depth), False
         thickness, _, side = operator.domain.voxel_size
         scale = self.geometry.pixel_size / side
@@ -91,7 +91,7 @@ def _build(geometry: Geometry, depth: int) -> Any:
     ts = base.require("tomosipo", _INSTALL)
     source, middle, along, up = vectors(geometry)[..., ::-1].copy()  # Its order is (z, y, x).
     detector = {"shape": (depth, geometry.bins), "det_pos": middle, "det_v": up, "det_u": along}
-    if isinstance(geometry, FanBeam):
+    if fan_distances(geometry):
         beam = ts.cone_vec(src_pos=source, **detector)
     else:
         beam = ts.parallel_vec(ray_dir=source, **detector)
@@ -106,7 +106,7 @@ def _check_shapes(operator: Any, geometry: Geometry) -> None:
         kind = type(operator).__name__
         raise InputError(f"the operator is a {kind}; give what tomosipo.operator returns")
     found = tuple(operator.domain_shape), tuple(operator.range_shape)
-    depth = 1 if isinstance(geometry, FanBeam) else found[0][0]
+    depth = 1 if fan_distances(geometry) else found[0][0]
     needed = (depth, *geometry.size), (depth, *geometry.sinogram_shape)
     if found != needed:
         raise InputError(

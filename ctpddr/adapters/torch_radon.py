@@ -11,7 +11,7 @@ from ctpddr.adapters import base
 from ctpddr.adapters.layout import CentredDetector, fan_distances
 from ctpddr.adapters.probe import probe
 from ctpddr.errors import InputError
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction
 
 _INSTALL = "run conda install -c conda-forge carterbox-torch-radon"
@@ -90,7 +90,7 @@ class _Fitted:
         turns = (geometry.angles + math.pi) % math.tau - math.pi
         angles = torch.tensor(turns, dtype=torch.float32)
         bins, spacing = self._detector.geometry.bins, geometry.bin_width / geometry.pixel_size
-        fan = fan_distances(geometry) if isinstance(geometry, FanBeam) else None
+        fan = fan_distances(geometry)
         rows, columns = geometry.size
 
         if hasattr(library, "ParallelBeam"):

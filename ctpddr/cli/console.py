@@ -7,17 +7,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self, TextIO
+from typing import Any, TextIO
 
-from ctpddr.batch.record import Record
-from ctpddr.batch.runner import Outcome
-from ctpddr.batch.tasks import Job
 from ctpddr.cli import summary
+from ctpddr.io.record import Record
+from ctpddr.pipeline.plan import Job
+from ctpddr.pipeline.runner import Outcome
 
 _LINE_SECONDS = 30.0
 
 
-class Meter:
+class ProgressMeter:
     """The share of a run that is done, and the time left at the pace of the work done so far."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
@@ -47,32 +47,18 @@ class Console:
 
     def __init__(self, quiet: bool) -> None:
         self._quiet, self._diagnose = quiet, False
-        self._meter = Meter()
+        self._meter = ProgressMeter()
         self._weights: dict[Job, float] = {}
         self._shares: dict[Job, float] = {}
         self._warned: set[str] = set()
         self._bar: Any = None
         self._last_line = time.monotonic()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self.stop()
-
-    def track(self, title: str) -> Callable[[float], None]:
-        """Show the progress of one solve. Returns the function that takes the share done."""
-        self._start(title)
-
-        def watch(done: float) -> None:
-            self._meter.advance(max(0.0, done - self._meter.done))
-            self._show(title)
-
-        return watch
-
     def expect(self, jobs: Sequence[Job], diagnose: bool) -> None:
         """Show the progress of these jobs, each weighted by the size of its input."""
-        sizes = Counter({job: _size(job.source) for job in jobs})
+        sizes = Counter(
+            {job: _size(job.source) if isinstance(job.source, Path) else 1 for job in jobs}
+        )
         total = sizes.total()
         self._weights = {job: size / total for job, size in sizes.items()}
         self._shares = dict.fromkeys(jobs, 0.0)
@@ -100,16 +86,16 @@ class Console:
         elif len(self._weights) == 1:
             image = summary.shown(job.output.image)
             self.say(f"{job.label}: skipped, {image} is up to date (--overwrite redoes it)")
-        self.report(record, job.label, self._diagnose)
+        self._report(record, job.label)
 
-    def report(self, record: Record, label: str = "", diagnose: bool = True) -> None:
+    def _report(self, record: Record, label: str) -> None:
         """Print what even a quiet run must: the diagnosis, and any doubt about the image."""
-        if diagnose and "diagnosis" in record:
-            subject = f" of {label}, slice {record['diagnosis']['slice']}" if label else ""
-            self._write(f"Diagnosis{subject}\n{record['diagnosis']['report']}", sys.stdout)
+        if self._diagnose and (diagnosis := record.get("diagnosis")):
+            subject = f" of {label}, slice {diagnosis['slice']}" if "slice" in diagnosis else ""
+            self._write(f"Diagnosis{subject}\n{diagnosis['report']}", sys.stdout)
         unconverged = None if "comparison" in record else summary.unconverged(record)
         for text in filter(None, (summary.heavily_masked(record), unconverged)):
-            self.warn(f"{label}: {text}" if label else text)
+            self.warn(f"{label}: {text}")
 
     def say(self, text: str) -> None:
         """Print a result."""
@@ -130,7 +116,7 @@ class Console:
         """Print an error."""
         self.note(f"error: {text}")
 
-    def stop(self) -> None:
+    def close(self) -> None:
         """Take the bar away."""
         if self._bar:
             self._bar.stop()

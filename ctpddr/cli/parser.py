@@ -5,11 +5,15 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from ctpddr import __version__
-from ctpddr.batch.settings import FORMATS, SolverSettings, flag
-from ctpddr.choices import BACKENDS, INNER_SOLVERS, METHODS, MODELS
-from ctpddr.scans.options import ScanOptions
+from ctpddr.choices import FORMATS
+from ctpddr.io.options import ScanOptions
+from ctpddr.options import Options, type_of
+from ctpddr.pipeline.settings import ProjectorOptions, flag
+from ctpddr.reconstruction.options import ProblemOptions
+from ctpddr.solvers.options import SolverOptions
 
 NOISE = 0.15
+_SWITCHES: Any = {None: argparse.BooleanOptionalAction, False: "store_true", True: "store_false"}
 
 _USAGE = """ctpddr INPUT... [-o OUTPUT] [options]
        ctpddr --phantom {shepp,ellipses} [options]"""
@@ -37,7 +41,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> Parser:
-    """Every flag. Those of `ScanOptions` and `SolverSettings` take their names and defaults."""
+    """Every flag. Those that shape the image follow from their `Options`."""
     parser = Parser(
         prog="ctpddr",
         usage=_USAGE,
@@ -49,11 +53,15 @@ def build_parser() -> Parser:
     )
     _add_files(parser.add_argument_group("input and output").add_argument)
     _add_phantom(parser.add_argument_group("phantoms").add_argument)
-    _add_scan(parser.add_argument_group("reading and geometry").add_argument)
-    _add_solver(parser.add_argument_group("problem and solver").add_argument)
-    _add_projector(parser.add_argument_group("projector").add_argument)
+    groups = {
+        "reading and geometry": ScanOptions,
+        "problem": ProblemOptions,
+        "solver": SolverOptions,
+        "projector": ProjectorOptions,
+    }
+    for title, options in groups.items():
+        _add_options(parser.add_argument_group(title).add_argument, options)
     _add_running(parser.add_argument_group("running").add_argument)
-    parser.set_defaults(**{f.name: f.default for f in fields(SolverSettings) + fields(ScanOptions)})
     return parser
 
 
@@ -86,74 +94,28 @@ def _add_phantom(add: Any) -> None:
     add("--noise", type=float, metavar="LEVEL", help=text)
 
 
-def _add_scan(add: Any) -> None:
-    for option in fields(ScanOptions):
-        details = dict(option.metadata)
-        if details.get("type") is bool:
-            del details["type"]
-            either = option.default is None
-            details["action"] = argparse.BooleanOptionalAction if either else "store_true"
-        add(flag(option.name), **details)
-
-
-def _add_solver(add: Any) -> None:
-    add(
-        "--method",
-        choices=(*METHODS, "all"),
-        metavar="NAME",
-        help=f"{', '.join(METHODS)}, or all to compare them on one slice (default: pddr, or "
-        "pddr-mismatched if the back-projector is not the adjoint)",
-    )
-    weights = {
-        "--tv": "the weight of total variation; larger is smoother",
-        "--l2": "the weight of ||x||^2 / 2",
-        "--epsilon": "Huber smoothing of total variation; 0 is none",
-    }
-    for name, text in weights.items():
-        add(name, type=_weight, metavar="VALUE", help=f"{text} (default: auto)")
-    add("--data-weight", type=float, metavar="VALUE", help="the weight of the data (default: 1)")
-    add("--no-nonnegative", dest="nonnegative", action="store_false", help="allow negative pixels")
-    add("--tol", type=float, help="stop this near the limit, relatively (default: %(default)s)")
-    add("--max-iter", type=int, metavar="N", help="the most iterations (default: by method)")
-    text = "auto, certified, TAU, TAU,SIGMA or TAU,SIGMA_DATA,SIGMA_TV (default: auto)"
-    add("--steps", type=_steps, help=text)
-    add("--theta", type=float, help="the relaxation, between 0 and 2 (default: by steps)")
-    text = f"PDDR's linear solver: {', '.join(INNER_SOLVERS)} (default: %(default)s)"
-    add("--inner", choices=INNER_SOLVERS, metavar="NAME", help=text)
-    add("--inner-tol", type=float, metavar="TOL", help="its tolerance (default: by solver)")
-    add("--inner-max-iter", type=int, metavar="N", help="its most steps (default: by solver)")
-    text = "of the phantom, its noise and the stochastic solvers (default: %(default)s)"
-    add("--seed", type=int, metavar="N", help=text)
-    text = "also report what the back-projector's mismatch costs, on the middle slice"
-    add("--diagnose", action="store_true", help=text)
-
-
-def _add_projector(add: Any) -> None:
-    add("--backend", choices=BACKENDS, help="whose kernels to use (default: %(default)s)")
-    add("--model", choices=MODELS, help="of the forward projection (default: by backend)")
-    add("--back-model", choices=MODELS, help="of the back projection (default: by method)")
-    add("--device", help="cpu, cuda, cuda:N, mps or xpu (default: %(default)s)")
+def _add_options(add: Any, options: type[Options]) -> None:
+    """A switch that is on by default gets --no-NAME, and one that is None gets both forms."""
+    for option in fields(options):
+        name, text, details = option.name, option.metadata["help"], dict(option.metadata["flag"])
+        if (kind := type_of(option)) is bool:
+            details = {"action": _SWITCHES[option.default]}
+            name, text = (f"no_{name}", f"do not {text}") if option.default else (name, text)
+        else:
+            numbers = {"type": kind, "metavar": "N" if kind is int else "VALUE"}
+            details = (numbers if kind in (int, float) else {}) | details
+            text += "" if option.default is None else " (default: %(default)s)"
+        if name == "method":
+            details["choices"] = (*details["choices"], "all")
+            text += "; all compares them on one slice"
+        add(flag(name), dest=option.name, default=option.default, help=text, **details)
 
 
 def _add_running(add: Any) -> None:
+    text = "also report what the back-projector's mismatch costs, on the middle slice"
+    add("--diagnose", action="store_true", help=text)
     add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster, such as tcp://HOST:8786")
     add("-q", "--quiet", action="store_true", help="no progress and no summary")
     add("--version", action="version", version=f"ctpddr {__version__}")
     add("-h", "--help", action="help", help="show this help and exit")
-
-
-def _weight(text: str) -> float | str:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither auto nor a number") from None
-
-
-def _steps(text: str) -> str | tuple[float, ...]:
-    try:
-        return text if text in ("auto", "certified") else tuple(map(float, text.split(",")))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not auto, certified, or numbers such as 0.005,0.1,300"
-        ) from None

@@ -4,15 +4,15 @@ import argparse
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ctpddr.batch.settings import FORMATS, Settings, SolverSettings, flag, without_defaults
-from ctpddr.choices import count, positive
+from ctpddr.choices import FORMATS, count, parse_range, positive
 from ctpddr.cli.parser import NOISE, build_parser
 from ctpddr.errors import InputError
-from ctpddr.scans.options import ScanOptions, parse_range
+from ctpddr.io.options import ScanOptions
+from ctpddr.pipeline.settings import Settings, SolverSettings, flag, without_defaults
 
 _ADDRESS = r"((tcp|tls|wss?|ucxx?)://)?([\w.-]+|\[[\w:.%]+\]):\d{1,5}"
 _PHANTOM_OPTIONS = {
@@ -48,34 +48,24 @@ def parse(argv: Sequence[str] | None) -> Request:
 
 
 def _request(args: argparse.Namespace) -> Request:
-    scan, solver = _collect(ScanOptions, args), _collect(SolverSettings, args)
+    compare = args.method == "all"
+    given = vars(args) | ({"method": None} if compare else {})
+    scan, solver = _collect(ScanOptions, given), _collect(SolverSettings, given)
     if args.slices is not None:
         parse_range("--slices", args.slices)
-    settings = Settings(scan, solver, args.slices, args.diagnose, args.overwrite)
+    settings = Settings(scan, solver, args.slices, args.diagnose, args.overwrite, compare)
     paths: dict[str, Any] = {k: os.path.abspath(v) for k, v in settings.files().items()}
     settings = replace(settings, scan=replace(scan, **paths))  # workers stand elsewhere
     _check_subject(args, scan)
     _check_cluster(args)
     noise = NOISE if args.noise is None else positive("--noise", args.noise, or_zero=True)
-    file, folder, suffix = _destination(args)
-    return Request(
-        [Path(text) for text in args.inputs],
-        args.phantom,
-        noise,
-        settings,
-        file,
-        folder,
-        suffix,
-        args.workers,
-        args.scheduler,
-        args.quiet,
-    )
+    inputs, running = [Path(text) for text in args.inputs], (args.workers, args.scheduler)
+    return Request(inputs, args.phantom, noise, settings, *_destination(args), *running, args.quiet)
 
 
-def _collect(kind: Any, args: argparse.Namespace) -> Any:
-    given = {option.name: getattr(args, option.name) for option in fields(kind)}
+def _collect(kind: Any, given: dict[str, Any]) -> Any:
     try:
-        return kind(**given)
+        return kind.among(given)
     except InputError as error:  # it names the keyword, and the user typed a flag
         name, _, rest = str(error).partition(" ")
         raise InputError(f"{flag(name) if name in given else name} {rest}") from None

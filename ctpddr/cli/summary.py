@@ -5,19 +5,19 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from ctpddr.batch.output import Output
-from ctpddr.batch.record import Record
-from ctpddr.batch.runner import Outcome
-from ctpddr.scans.normalise import masking_doubt
+from ctpddr.geometry import Geometry
+from ctpddr.io.output import Output
+from ctpddr.io.record import Record
+from ctpddr.pipeline.runner import Outcome
+from ctpddr.preprocess.normalise import masking_warning
 
 _MOST_LISTED = 10
 
 
 def describe(title: str, record: Record, output: Output, resumed: int = 0) -> str:
     """A few lines on one output."""
-    geometry = record["geometry"]
-    beam = "fan" if geometry["type"] == "FanBeam" else "parallel"
-    scan = f"{beam} beam, {_many(len(geometry['angles']), 'view')} x {geometry['bins']} bins"
+    geometry = Geometry.from_record(record["geometry"])
+    scan = f"{geometry.beam}, {_many(geometry.views, 'view')} x {geometry.bins} bins"
     rows = [("scan", f"{scan}, centre {record['center']:.2f}")]
     rows += [("decided", decision) for decision in record["decisions"]]
     if record["masked_rays"]:
@@ -40,7 +40,7 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
     files = f"{shown(output.image)} ({shape}{unit}), {output.preview.name}, {output.record.name}"
     lines = [title, *(f"  {name:<8}{text}" for name, text in (*rows, ("wrote", files)))]
     if comparison:
-        from ctpddr.batch.compare import table
+        from ctpddr.pipeline.compare import table
 
         lines += ["", table(comparison)]
     return "\n".join(lines)
@@ -63,7 +63,7 @@ def heavily_masked(record: Record) -> str | None:
     """The share of masked rays, if it casts doubt on the image."""
     geometry = record["geometry"]
     rays = len(record["per_slice"]["tv"]) * len(geometry["angles"]) * geometry["bins"]
-    return masking_doubt(record["masked_rays"], rays)
+    return masking_warning(record["masked_rays"], rays)
 
 
 def tally(

@@ -11,14 +11,14 @@ from numpy.linalg import norm
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ctpddr import phantoms, theory
-from ctpddr.batch.compare import compare, save_figure, table
 from ctpddr.choices import METHODS
 from ctpddr.errors import DivergenceError
 from ctpddr.experiments.charts import save_lines
 from ctpddr.geometry import ParallelBeam
 from ctpddr.operators.projector import Projector
+from ctpddr.pipeline.compare import compare, save_figure, table
 from ctpddr.reconstruction.reconstructor import Reconstructor
-from ctpddr.reconstruction.survey import survey
+from ctpddr.reconstruction.spectrum import spectrum_of
 from ctpddr.solvers.reports import Progress
 from ctpddr.solvers.saddle import solve_saddle
 
@@ -92,11 +92,12 @@ def comparison(folder: Path, quick: bool) -> Iterator[str]:
     unit = ParallelBeam(32, 10) if quick else ParallelBeam(400, 40)
     cpu = torch.device("cpu")
     pair = Projector(unit, "strip", "line")
-    mismatch = survey(pair, cpu).mismatch_norm
+    mismatch = spectrum_of(pair, cpu).mismatch_norm
     assert mismatch is not None
     for reading, scale in ("unit", 1.0), ("scaled", _PRINTED_MISMATCH / mismatch):
         pair = Projector(unit.replace(pixel_size=scale, bin_width=scale), "strip", "line")
-        phantom, size, d = phantoms.shepp_logan(), survey(pair, cpu).operator_norm, mismatch * scale
+        phantom, d = phantoms.shepp_logan(), mismatch * scale
+        size = spectrum_of(pair, cpu).operator_norm
         z, truth = phantoms.add_noise(phantom.sinogram(pair.geometry), 0.15), phantom.image(unit)
         yield f"\nReading '{reading}': |R| = {size:.5g}, |R - V| = {d:.5g}"
         holds = theory.existence_condition(2, 0.1, d)

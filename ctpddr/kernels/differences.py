@@ -1,26 +1,8 @@
 """One-pass CPU kernels for total variation: the gradient, its adjoint and the dual projection."""
 
 import numpy as np
-from torch import Tensor
 
 from ctpddr.kernels.jit import inline, kernel
-from ctpddr.kernels.threads import by_rows
-
-
-def gradient(images: Tensor) -> Tensor:
-    """Forward differences, zero in the last row and column: (B, H, W) -> (B, 2, H, W)."""
-    return by_rows(_gradient, images.new_empty(len(images), 2, *images.shape[1:]), images)
-
-
-def gradient_adjoint(fields: Tensor) -> Tensor:
-    """Minus the divergence: (B, 2, H, W) -> (B, H, W)."""
-    return by_rows(_gradient_adjoint, fields.new_empty(len(fields), *fields.shape[2:]), fields)
-
-
-def shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
-    """Divide each vector by `divisor`, then shorten it to its slice's `radius`."""
-    divisor = divisor.expand(len(fields), 1, *fields.shape[2:])
-    return by_rows(_shrink_into_ball, fields.new_empty(fields.shape), fields, divisor, radius)
 
 
 @inline
@@ -41,14 +23,14 @@ def gradient_row(image: np.ndarray, i: int, down: np.ndarray, right: np.ndarray)
 
 
 @kernel
-def _gradient(first: int, last: int, fields: np.ndarray, images: np.ndarray) -> None:
+def gradient(first: int, last: int, fields: np.ndarray, images: np.ndarray) -> None:
     for row in range(first, last):
         b, i = divmod(row, images.shape[1])
         gradient_row(images[b], i, fields[b, 0, i], fields[b, 1, i])
 
 
 @kernel
-def _gradient_adjoint(first: int, last: int, images: np.ndarray, fields: np.ndarray) -> None:
+def gradient_adjoint(first: int, last: int, images: np.ndarray, fields: np.ndarray) -> None:
     height, width = images.shape[1:]
     nothing = np.zeros(width, images.dtype)
     for row in range(first, last):
@@ -65,7 +47,7 @@ def _gradient_adjoint(first: int, last: int, images: np.ndarray, fields: np.ndar
 
 
 @kernel
-def _shrink_into_ball(
+def shrink_into_ball(
     first: int,
     last: int,
     result: np.ndarray,

@@ -1,5 +1,7 @@
 """Parallel-beam projection by running sums over sheared rows. `shear_plan` explains the method."""
 
+from typing import Any
+
 import numpy as np
 
 from ctpddr.kernels.cpu import CpuKernel
@@ -56,6 +58,14 @@ def _layout(by_columns: bool, image: np.ndarray) -> tuple[int, int, int]:
     return rows, across, _rounded(across) + WIDTH
 
 
+@inline
+def _buffers(image: np.ndarray, sinogram: np.ndarray) -> tuple[Any, ...]:
+    """The length of a running sum, three such sums, the values at the knots, and the tails."""
+    span = _rounded(2 * max(image.shape) + 4 * WIDTH)
+    values = np.empty(sinogram.shape[1] + 2)
+    return span, np.empty(3 * span, image.dtype), values, np.zeros((span, 2))
+
+
 @kernel
 def _project(
     plan: ShearPlan,
@@ -66,10 +76,7 @@ def _project(
     frame: np.ndarray,
 ) -> None:
     height, width = image.shape
-    span = _rounded(2 * max(height, width) + 4 * WIDTH)
-    sums = np.empty(3 * span, image.dtype)
-    values = np.empty(sinogram.shape[1] + 2)
-    tails = np.zeros((span, 2))
+    span, sums, values, tails = _buffers(image, sinogram)
     keep, frame = plan.neighbour, _aligned(frame)
 
     for v in range(first, last):
@@ -139,11 +146,8 @@ def _spread(
     frame: np.ndarray,
 ) -> None:
     """The steps of `_project`, each transposed, in reverse order."""
-    height, width = image.shape
-    span = _rounded(2 * max(height, width) + 4 * WIDTH)
-    sums = np.empty(3 * span, image.dtype)
-    values = np.empty(sinogram.shape[1] + 2)
-    tails = np.empty((span, 2))
+    width = image.shape[1]
+    span, sums, values, tails = _buffers(image, sinogram)
     keep, frame = plan.neighbour, _aligned(frame)
 
     for v in range(first, last):

@@ -35,22 +35,23 @@ def as_real_tensor(name: str, value: Any) -> Tensor:
     return value if value.dtype == torch.float64 else value.float()
 
 
-def as_slices(name: str, value: Any, shape: tuple[int, int]) -> tuple[Tensor, tuple[int, ...]]:
-    """Return `value` as a contiguous (slices, *shape) tensor, and its leading dimensions."""
+def as_batch(name: str, value: Any, shape: tuple[int, ...]) -> tuple[Tensor, tuple[int, ...]]:
+    """Return `value` as a contiguous (B, *shape) tensor, and its leading dimensions."""
     tensor = as_real_tensor(name, value)
     found = tuple(tensor.shape)
-    if found[-2:] != shape:
-        remedy = "swap its last two axes" if found[:-3:-1] == shape else "change one to match"
+    leading, own = found[: -len(shape)], found[-len(shape) :]
+    if own != shape:
+        swapped = (*own[:-2], *own[:-3:-1]) == shape
         raise InputError(
-            f"{name} has shape {found}, but the geometry needs (..., {shape[0]}, {shape[1]}); "
-            f"{remedy}"
+            f"{name} has shape {found}, but the geometry needs (..., {str(shape)[1:]}; "
+            + ("swap its last two axes" if swapped else "change one to match")
         )
-    return (tensor if len(found) == 3 else tensor.reshape(-1, *shape)).contiguous(), found[:-2]
+    return (tensor if len(leading) == 1 else tensor.reshape(-1, *shape)).contiguous(), leading
 
 
-def like(original: Any, slices: Tensor, leading: tuple[int, ...]) -> Any:
-    """Give `slices` the leading dimensions, the array type and the float dtype of `original`."""
-    result = slices if len(leading) == 1 else slices.reshape(*leading, *slices.shape[1:])
+def like(original: Any, batch: Tensor, leading: tuple[int, ...]) -> Any:
+    """Give `batch` the leading dimensions, the array type and the float dtype of `original`."""
+    result = batch if len(leading) == 1 else batch.reshape(*leading, *batch.shape[1:])
     if not isinstance(original, Tensor):
         return result.detach().cpu().numpy()
     return result.to(original.dtype) if original.is_floating_point() else result

@@ -1,10 +1,13 @@
 """Filtered back projection, for any angles, with short-scan weights in a fan beam."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import ByGeometry, FanBeam, Geometry, ParallelBeam
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
 from ctpddr.operators.tracing import trace
@@ -13,11 +16,15 @@ _WIDE_GAP = 4  # A gap this many times the usual is a part of the circle that wa
 
 
 def filtered_back_projection(projector: ProjectorPair, sinograms: Tensor) -> Tensor:
-    """Invert (B, views, bins) with the ramp filter. It is linear, and autograd passes through.
+    """Invert a batch with the ramp filter. It is linear, and autograd passes through."""
+    return INVERSIONS.of(projector.geometry)(projector, sinograms)
 
-    A fan beam needs the weight 1/depth^2 in its back projection, where a transpose has 1/depth, so
-    it does not use the projector's own.
-    """
+
+def _invert(
+    back_project: Callable[[ProjectorPair, Tensor], Tensor],
+    projector: ProjectorPair,
+    sinograms: Tensor,
+) -> Tensor:
     geometry = projector.geometry
     weights = torch.as_tensor(ray_weights(geometry), dtype=sinograms.dtype).to(sinograms.device)
     sinograms = sinograms * weights
@@ -29,9 +36,7 @@ def filtered_back_projection(projector: ProjectorPair, sinograms: Tensor) -> Ten
         sinograms = torch.nn.functional.pad(sinograms, (before, max(-excess, 0)))
         geometry = geometry.replace(bins=sinograms.shape[-1], center=geometry.center + before)
         projector = projector.with_geometry(geometry) or Projector(geometry)
-    if isinstance(geometry, FanBeam):
-        return _fan_back_projection(geometry, _ramp(sinograms))
-    return projector.backproject(_ramp(sinograms)) / geometry.pixel_size**2
+    return back_project(projector, _ramp(sinograms))
 
 
 def _one_sided(geometry: Geometry) -> bool:
@@ -41,15 +46,13 @@ def _one_sided(geometry: Geometry) -> bool:
 
 def ray_weights(geometry: Geometry) -> np.ndarray:
     """Each ray's share of the angle, such that the rays along one line share one view's worth."""
-    fan = np.zeros(geometry.bins)
     s = np.arange(geometry.bins) - geometry.center
-    if isinstance(geometry, FanBeam):
-        fan = np.arctan(s * geometry.bin_width / geometry.source_to_detector)
+    fan = np.arctan(s / geometry.focal_length)
     angles = geometry.angles[:, None]
     # An off-centre detector sees some lines from one side only, even in a full turn.
     mine, opposite = _detector_taper(geometry, s), _detector_taper(geometry, -s)
     shares, start, arc = _shares(geometry.angles, 2 * np.pi)
-    if not isinstance(geometry, FanBeam) and not (arc == 2 * np.pi and _one_sided(geometry)):
+    if geometry.full_arc == np.pi and not (arc == 2 * np.pi and _one_sided(geometry)):
         return _shares(geometry.angles, np.pi)[0][:, None] * np.ones(geometry.bins)
     if arc < 2 * np.pi:  # A smooth window over the arc generalises Parker's weights.
         flank = min(max(2 * np.abs(fan).max(), 4 * shares.mean()), arc / 2)
@@ -57,18 +60,6 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
         turned = (angles + np.pi - 2 * fan - start) % (2 * np.pi)
         opposite = opposite * _window(turned, arc, flank)
     return shares[:, None] * np.cos(fan) * (mine + 1e-12) / (mine + opposite + 1e-12)
-
-
-def fill_masked(sinograms: Tensor, valid: Tensor) -> Tensor:
-    """Interpolate linearly along the detector across the rays that are not `valid`."""
-    bins = sinograms.shape[-1]
-    index = torch.arange(bins, device=sinograms.device).expand(sinograms.shape)
-    left = torch.where(valid, index, -1).cummax(-1).values
-    right = torch.where(valid, index, bins).flip(-1).cummin(-1).values.flip(-1)
-    left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
-    known = torch.where(valid, sinograms, 0)
-    low, high = (known.gather(-1, end.clamp(0, bins - 1)) for end in (left, right))
-    return torch.lerp(low, high, ((index - left) / (right - left).clamp(min=1)).to(low.dtype))
 
 
 def _shares(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:
@@ -122,8 +113,16 @@ def _ramp(sinograms: Tensor) -> Tensor:
     ]
 
 
-def _fan_back_projection(geometry: FanBeam, filtered: Tensor) -> Tensor:
-    """Interpolate each view at the pixels' shadows, weighted by their magnification squared."""
+def _parallel_back_projection(projector: ProjectorPair, filtered: Tensor) -> Tensor:
+    return projector.backproject(filtered) / projector.geometry.pixel_size**2
+
+
+def _fan_back_projection(projector: ProjectorPair, filtered: Tensor) -> Tensor:
+    """Interpolate each view at the pixels' shadows, weighted by their magnification squared.
+
+    A transpose has the magnification itself, so the projector's own cannot serve.
+    """
+    geometry = projector.geometry
     height, width = geometry.size
     detector = trace(geometry.replace(bins=1), "pixel").detector
     mapping = torch.as_tensor(detector, dtype=filtered.dtype).to(filtered.device)
@@ -139,3 +138,8 @@ def _fan_back_projection(geometry: FanBeam, filtered: Tensor) -> Tensor:
         values = torch.lerp(view[:, index], view[:, 1:][:, index], position.frac_())
         images = torch.addcmul(images, values, magnification.square_())
     return images / (geometry.magnification * geometry.bin_width)
+
+
+INVERSIONS: ByGeometry[Callable[..., Tensor]] = ByGeometry("filtered back projection")
+INVERSIONS[ParallelBeam] = partial(_invert, _parallel_back_projection)
+INVERSIONS[FanBeam] = partial(_invert, _fan_back_projection)

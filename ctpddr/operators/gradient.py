@@ -1,9 +1,13 @@
 """The image gradient D and the divergence -D*, as convolution modules and as fast functions."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ctpddr.kernels import differences
+from ctpddr.kernels.threads import by_rows
 from ctpddr.operators.arrays import full_precision
 
 
@@ -55,45 +59,54 @@ def _without_last(field: Tensor) -> Tensor:
 
 
 def gradient(images: Tensor) -> Tensor:
-    """`Gradient` in one pass and without autograd: (B, H, W) -> (B, 2, H, W)."""
-    if images.device.type == "cpu":
-        from ctpddr.kernels import differences
-
-        return differences.gradient(images)
+    """`Gradient` in one pass and without autograd: (B, *size) -> (B, axes, *size)."""
+    if images.is_cpu and images.ndim == 3:
+        fields = images.new_empty(len(images), 2, *images.shape[1:])
+        return by_rows(differences.gradient, fields, images)
     return sliced_gradient(images)
 
 
 def gradient_adjoint(fields: Tensor) -> Tensor:
-    """Minus `Divergence` in one pass and without autograd: (B, 2, H, W) -> (B, H, W)."""
-    if fields.device.type == "cpu":
-        from ctpddr.kernels import differences
-
-        return differences.gradient_adjoint(fields)
+    """Minus `Divergence` in one pass and without autograd: (B, axes, *size) -> (B, *size)."""
+    if fields.is_cpu and fields.ndim == 4:
+        return by_rows(differences.gradient_adjoint, fields.new_empty(fields[:, 0].shape), fields)
     return sliced_gradient_adjoint(fields)
 
 
 def shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
-    """Divide each vector of (B, 2, H, W) by `divisor`, then shorten it to `radius` (B,).
+    """Divide each vector of (B, axes, *size) by `divisor`, then shorten it to `radius` (B,).
 
-    `divisor` broadcasts to (B, 1, H, W).
+    `divisor` broadcasts to (B, 1, *size).
     """
-    if fields.device.type == "cpu":
-        from ctpddr.kernels import differences
-
-        return differences.shrink_into_ball(fields, divisor, radius)
+    if fields.is_cpu and fields.ndim == 4:
+        result, divisor = fields.new_empty(fields.shape), divisor.expand_as(fields[:, :1])
+        return by_rows(differences.shrink_into_ball, result, fields, divisor, radius)
     return sliced_shrink_into_ball(fields, divisor, radius)
 
 
+def lengths(fields: Tensor) -> Tensor:
+    """The length of each vector: (B, axes, *size) -> (B, 1, *size)."""
+    return reduce(torch.Tensor.add_, fields.square().split(1, dim=1)).sqrt_()
+
+
 def sliced_gradient(images: Tensor) -> Tensor:
-    down = functional.pad(images.diff(dim=1), (0, 0, 0, 1))
-    return torch.stack([down, functional.pad(images.diff(dim=2), (0, 1))], dim=1)
+    axes = range(1, images.ndim)
+    return torch.stack([_padded(images.diff(dim=axis), axis, 0) for axis in axes], dim=1)
 
 
 def sliced_gradient_adjoint(fields: Tensor) -> Tensor:
-    down = functional.pad(fields[:, 0, :-1], (0, 0, 1, 1)).diff(dim=1)
-    return down.add_(functional.pad(fields[:, 1, :, :-1], (1, 1)).diff(dim=2)).neg_()
+    parts = (
+        _padded(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1).diff(dim=axis)
+        for axis, part in enumerate(fields.unbind(1), 1)
+    )
+    return reduce(torch.Tensor.add_, parts).neg_()
 
 
 def sliced_shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
-    length = torch.hypot(fields[:, :1], fields[:, 1:]).clamp_(min=torch.finfo(fields.dtype).tiny)
-    return fields * torch.minimum(radius.view(-1, 1, 1, 1) / length, 1 / divisor)
+    length = reduce(torch.hypot, fields.split(1, dim=1)).clamp(min=torch.finfo(fields.dtype).tiny)
+    return fields * torch.minimum(radius.view(-1, *[1] * (fields.ndim - 1)) / length, 1 / divisor)
+
+
+def _padded(values: Tensor, axis: int, before: int) -> Tensor:
+    """With `before` zeros in front along `axis`, and one behind."""
+    return functional.pad(values, (0, 0) * (values.ndim - 1 - axis) + (before, 1))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ctpddr.errors import InputError
-from ctpddr.geometry import Geometry
-from ctpddr.operators.arrays import Array, as_slices, full_precision, like
+from ctpddr.geometry import Geometry, require_geometry
+from ctpddr.operators.arrays import Array, as_batch, full_precision, like
 
 Direction = Literal["R", "R*", "V", "V*"]
 TRANSPOSE: dict[Direction, Direction] = {"R": "R*", "R*": "R", "V": "V*", "V*": "V"}
@@ -33,10 +33,7 @@ class ProjectorPair(nn.Module):
         self, geometry: Geometry, *, matched: bool, directions: tuple[Direction, ...]
     ) -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            kind = type(geometry).__name__
-            raise InputError(f"the geometry is a {kind}; give a ParallelBeam or a FanBeam")
-        self.geometry = geometry
+        self.geometry = require_geometry(geometry)
         self.matched = matched
         self.directions = directions
         self._register()
@@ -46,10 +43,10 @@ class ProjectorPair(nn.Module):
         """The pair in a few words, for summaries and records."""
         return type(self).__name__
 
-    def compute(self, slices: Tensor, direction: Direction) -> Tensor:
+    def compute(self, batch: Tensor, direction: Direction) -> Tensor:
         """Apply one of `directions`, with no checks and no autograd.
 
-        `slices` is a contiguous float32 or float64 tensor with three dimensions, none empty.
+        `batch` is a contiguous float32 or float64 tensor of images or sinograms, not empty.
         The result is a new contiguous tensor of the same dtype, on the same device.
         """
         raise NotImplementedError
@@ -82,14 +79,14 @@ class ProjectorPair(nn.Module):
         name, source, target = "the image", self.geometry.size, self.geometry.sinogram_shape
         if direction in ("R*", "V*"):
             name, source, target = "the sinogram", target, source
-        slices, leading = as_slices(name, value, source)
+        batch, leading = as_batch(name, value, source)
         # The dispatcher takes a tenth of a small projection, so plain calls go around it.
-        plain = type(slices) is Tensor and slices.is_cpu and not slices.requires_grad
+        plain = type(batch) is Tensor and batch.is_cpu and not batch.requires_grad
         plain = plain and not (
             torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
         )
         project = _run if plain and not torch.jit.is_tracing() else torch.ops.ctpddr.project
-        return like(value, project(slices, self._handle, direction, list(target)), leading)
+        return like(value, project(batch, self._handle, direction, list(target)), leading)
 
     def _register(self) -> None:
         self._handle = next(_handles)
@@ -103,18 +100,18 @@ class ProjectorPair(nn.Module):
 # An op takes no Python objects, so it finds its projector by a handle. The shape of the result is
 # an argument because compiled graphs are cached across processes, in which handles differ.
 _OP = "ctpddr::project"
-torch.library.define(_OP, "(Tensor slices, int handle, str direction, int[] shape) -> Tensor")
+torch.library.define(_OP, "(Tensor batch, int handle, str direction, int[] shape) -> Tensor")
 
 
-def _allocate(slices: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
-    return slices.new_empty(slices.shape[0], *shape)
+def _allocate(batch: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
+    return batch.new_empty(batch.shape[0], *shape)
 
 
-def _run(slices: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
-    if len(slices) == 0:
-        return _allocate(slices, handle, direction, shape)
-    with full_precision(slices):
-        return _live[handle].compute(slices.detach().contiguous(), direction)
+def _run(batch: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
+    if len(batch) == 0:
+        return _allocate(batch, handle, direction, shape)
+    with full_precision(batch):
+        return _live[handle].compute(batch.detach().contiguous(), direction)
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

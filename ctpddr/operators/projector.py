@@ -1,16 +1,42 @@
 """The native projector: our own kernels, chosen by the geometry and the tensor's device."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctpddr.choices import MODELS, one_of
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import ByGeometry, FanBeam, Geometry, ParallelBeam
 from ctpddr.kernels.gpu_choice import Kernel, device_kernel
+from ctpddr.kernels.rays import Rays
+from ctpddr.kernels.shear import ShearKernel
 from ctpddr.operators.pair import Direction, ProjectorPair
+from ctpddr.operators.quarter_turns import fan_kernel
 from ctpddr.operators.tracing import trace
+
+
+class Kernels(NamedTuple):
+    """`build(geometry, model, device)` makes a kernel, which does `lanes` problems at once."""
+
+    build: Callable[[Any, str, torch.device], Kernel]
+    lanes: int = 1
+
+
+def _traced(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]:
+    """For a geometry whose rays `trace` can tabulate. Only its CPU kernel is its own."""
+
+    def build(geometry: Geometry, model: str, device: torch.device) -> Kernel:
+        rays = trace(geometry, model)
+        return on_cpu(geometry, rays) if device.type == "cpu" else device_kernel(rays, device)
+
+    return build
+
+
+KERNELS: ByGeometry[Kernels] = ByGeometry("projection kernel")
+KERNELS[ParallelBeam] = Kernels(_traced(lambda _, rays: ShearKernel(rays)))
+KERNELS[FanBeam] = Kernels(_traced(fan_kernel), lanes=8)
 
 
 class Projector(ProjectorPair):
@@ -40,6 +66,7 @@ class Projector(ProjectorPair):
         model = one_of("model", model, MODELS)
         back_model = model if back_model is None else one_of("back_model", back_model, MODELS)
         super().__init__(geometry, matched=model == back_model, directions=("R", "R*", "V", "V*"))
+        KERNELS.of(geometry)
         self.model, self.back_model = model, back_model
         self._kernels: dict[tuple[str, torch.device], Kernel] = {}
 
@@ -48,13 +75,13 @@ class Projector(ProjectorPair):
         """The forward model and the back model, as in "strip/line"."""
         return f"{self.model}/{self.back_model}"
 
-    def compute(self, slices: Tensor, direction: Direction) -> Tensor:
+    def compute(self, batch: Tensor, direction: Direction) -> Tensor:
         model = self.model if direction in ("R", "R*") else self.back_model
-        key = model, slices.device
+        key = model, batch.device
         if key not in self._kernels:
             self._kernels[key] = _kernel(self.geometry, *key)
         kernel = self._kernels[key]
-        return kernel.forward(slices) if direction in ("R", "V") else kernel.transpose(slices)
+        return kernel.forward(batch) if direction in ("R", "V") else kernel.transpose(batch)
 
     def with_geometry(self, geometry: Geometry) -> "Projector":
         return Projector(geometry, self.model, self.back_model)
@@ -66,13 +93,4 @@ class Projector(ProjectorPair):
 @lru_cache(maxsize=4)
 def _kernel(geometry: Geometry, model: str, device: torch.device) -> Kernel:
     """Kernels hold only tables, so projectors on equal geometries can share them."""
-    rays = trace(geometry, model)
-    if device.type != "cpu":
-        return device_kernel(rays, device)
-    if isinstance(geometry, FanBeam):
-        from ctpddr.operators.quarter_turns import fan_kernel
-
-        return fan_kernel(geometry, rays)
-    from ctpddr.kernels.shear import ShearKernel
-
-    return ShearKernel(rays)
+    return KERNELS.of(geometry).build(geometry, model, device)

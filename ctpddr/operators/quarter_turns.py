@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.geometry import FanBeam
+from ctpddr.geometry import Geometry
 from ctpddr.kernels.frames import copy_rows
 from ctpddr.kernels.gpu_choice import Kernel
 from ctpddr.kernels.march import MarchKernel
@@ -19,7 +19,7 @@ _FEW = 4  # More slices than this fill the vector lanes well enough by themselve
 _STEPS = 2**32  # Angles that agree to this part of a quarter turn are taken as equal.
 
 
-def fan_kernel(geometry: FanBeam, rays: Rays) -> Kernel:
+def fan_kernel(geometry: Geometry, rays: Rays) -> Kernel:
     """The quickest CPU kernel for a fan beam."""
     turns, rest = np.divmod(np.round(geometry.angles / (np.pi / 2) * _STEPS), _STEPS)
     _, first, view = np.unique(rest, return_index=True, return_inverse=True)

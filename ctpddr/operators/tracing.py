@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctpddr.geometry import FanBeam, Geometry
+from ctpddr.geometry import Geometry
 from ctpddr.kernels.rays import FLAT, Rays
 
 
@@ -10,16 +10,10 @@ def trace(geometry: Geometry, model: str) -> Rays:
     """Describe every ray of `geometry` in pixel coordinates, for the footprint of `model`."""
     p, d = geometry.pixel_size, geometry.bin_width
     top, left = ((side - 1) / 2 for side in geometry.size)
-    cos, sin = np.cos(geometry.angles)[:, None], np.sin(geometry.angles)[:, None]
     s = (np.arange(geometry.bins) - geometry.center) * d
 
     # Coefficients of (1, i, j): the distance along the detector, and the demagnification.
-    lateral = p * np.hstack([top * sin - left * cos, -sin, cos])
-    if isinstance(geometry, FanBeam):
-        source, reach = geometry.source_to_axis, geometry.source_to_detector
-        shrink = np.hstack([source / p + top * cos + left * sin, -cos, -sin]) * (p / reach)
-    else:
-        shrink = np.tile([1.0, 0.0, 0.0], (geometry.views, 1))
+    lateral, shrink = geometry.projection_matrices().swapaxes(0, 1)
 
     # The ray to s is the line on which lateral - s shrink = c + c_i i + c_j j vanishes.
     c, c_i, c_j = (lateral[:, [n]] - s * shrink[:, [n]] for n in range(3))
@@ -38,7 +32,7 @@ def trace(geometry: Geometry, model: str) -> Rays:
     step = scale * np.where(by_columns, shrink[:, [2]], shrink[:, [1]])
     return Rays(
         model=model,
-        size=geometry.size,
+        size=(geometry.size[0], geometry.size[1]),
         by_columns=by_columns,
         offset=offset,
         slope=slope,

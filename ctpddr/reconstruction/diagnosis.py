@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctpddr import theory
 from ctpddr.errors import DivergenceError, InputError
-from ctpddr.reconstruction.task import Task
+from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.solvers.batching import norm, ratio
 
 _EIGENVALUE_MARGIN = 1.02  # The estimate stops at a residual of 2%, on the hopeful side.
@@ -17,6 +17,8 @@ _EIGENVALUE_MARGIN = 1.02  # The estimate stops at a residual of 2%, on the hope
 @dataclass(frozen=True)
 class Diagnosis:
     """The answer of `Reconstructor.diagnose`. None stands for what cannot be known.
+
+    As in the paper, l0 is the data weight.
 
     Attributes:
         projector: The pair.
@@ -99,34 +101,36 @@ def _wrapped(text: str) -> str:
     return textwrap.fill(text, 88)
 
 
-def diagnose(task: Task) -> Diagnosis:
+def diagnose(problem: CTProblem) -> Diagnosis:
     """Estimate the norms, test the conditions, and solve with both back-projectors."""
-    if len(task.slices) == 0 or task.options.method == "fbp":
+    if len(problem.data) == 0 or problem.options.method == "fbp":
         raise InputError("diagnose needs a fixed point; give an iterative method and some slices")
-    survey, matched = task.survey, task.projector.matched
-    known = survey.mismatch_norm is not None
-    d = survey.mismatch_lower_bound if survey.mismatch_norm is None else survey.mismatch_norm
-    l0, eigenvalue = 1 / task.gamma_f, survey.least_eigenvalue
+    spectrum, matched = problem.spectrum, problem.projector.matched
+    known = spectrum.mismatch_norm is not None
+    d = spectrum.mismatch_lower_bound if spectrum.mismatch_norm is None else spectrum.mismatch_norm
+    data_weight, eigenvalue = 1 / problem.gamma_f, spectrum.least_eigenvalue
     conditions = [
-        theory.existence_condition(task.l2, min(task.epsilon, task.gamma_f), d),
-        theory.block_condition(task.l2, l0, d),
+        theory.existence_condition(problem.l2, min(problem.epsilon, problem.gamma_f), d),
+        theory.block_condition(problem.l2, data_weight, d),
     ]
     # Uneven ray weights can only shrink the mismatch, but they change the eigenvalue.
-    if eigenvalue is not None and (task.slices.density == 1).all():
-        conditions.append(theory.spectral_condition(task.l2, l0, eigenvalue * _EIGENVALUE_MARGIN))
+    if eigenvalue is not None and (problem.data.density == 1).all():
+        conditions.append(
+            theory.spectral_condition(problem.l2, data_weight, eigenvalue * _EIGENVALUE_MARGIN)
+        )
     holds = [bool(test) if known or not test else None for test in conditions] + [None]
-    converged, bias_bound, bias = _measure(task)
+    converged, bias_bound, bias = _measure(problem)
     return Diagnosis(
-        projector=task.projector.description,
+        projector=problem.projector.description,
         exact=known,
-        operator_norm=survey.operator_norm,
+        operator_norm=spectrum.operator_norm,
         mismatch_norm=d,
         least_eigenvalue=eigenvalue,
         existence_condition=holds[0],
         block_condition=holds[1],
         spectral_condition=holds[2],
         certified=matched or any(holds),
-        l2=task.l2,
+        l2=problem.l2,
         certified_l2=min(test.least_gamma_g for test in conditions) if known else None,
         converged=converged,
         bias_bound=bias_bound,
@@ -134,27 +138,27 @@ def diagnose(task: Task) -> Diagnosis:
     )
 
 
-def _measure(task: Task) -> tuple[bool, float | None, float | None]:
-    projector, slices = task.projector, task.slices
+def _measure(problem: CTProblem) -> tuple[bool, float | None, float | None]:
+    projector, data = problem.projector, problem.data
     try:
-        fixed, converged = _solve(task, "pddr-mismatched", None)
+        fixed, converged = _solve(problem, "pddr-mismatched", None)
     except DivergenceError:
         return False, None, None
     if projector.matched:
         return converged, 0.0, 0.0
     if "R*" not in projector.directions:
         return converged, None, None
-    minimiser, also = _solve(task, "pddr", fixed)
-    y = task.weighted(projector.compute(fixed, "R") - slices.sinograms)
+    minimiser, also = _solve(problem, "pddr", fixed)
+    y = problem.weighted(projector.compute(fixed, "R") - data.sinograms)
     pairs = zip(projector.compute(y, "V*"), projector.compute(y, "R*"), strict=True)
-    bounds = fixed.new_tensor([theory.error_bound(task.l2, *pair) for pair in pairs])
+    bounds = fixed.new_tensor([theory.error_bound(problem.l2, *pair) for pair in pairs])
     size = norm(minimiser)
     bound, bias = (float(ratio(a, size).max()) for a in (bounds, norm(fixed - minimiser)))
     return converged and also, bound, bias
 
 
-def _solve(task: Task, method: str, init: Tensor | None) -> tuple[Tensor, bool]:
+def _solve(problem: CTProblem, method: str, init: Tensor | None) -> tuple[Tensor, bool]:
     """The fixed point does not depend on the method, so take the quickest."""
-    options = task.options.quickest(method, min(task.options.tol or 1, 3e-4))
-    runs = replace(task, options=options).solve(init)
+    options = problem.options.quickest(method, min(problem.options.tol or 1, 3e-4))
+    runs = replace(problem, options=options).solve(init)
     return torch.cat([run.x for run in runs]), all(run.converged.all() for run in runs)

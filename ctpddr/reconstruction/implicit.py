@@ -2,15 +2,14 @@
 
 On the pixels that are free of the bound x >= 0,
 
-    V* W (R x - z) + l2 x + D* p(D x) = 0,     p(g) = g / max(epsilon, |g| / tv).
+    V* W (R x - z) + l2 x + K* p(K x) = 0,     with p the derivative of the prior.
 
-For a gradient g_x of the loss, solve the transposed system  (R* W V + l2 + D* p' D) u = g_x  there.
-Then  g_z = W V u,  g_W = -(V u)(R x - z),  and  g_tv = -<D u, p / tv>  where |p| = tv.
+For a gradient g_x of the loss, solve the transposed system  (R* W V + l2 + K* p' K) u = g_x  there.
+Then  g_z = W V u,  g_W = -(V u)(R x - z),  and  g_tv = -<K u, dp / dtv>.
 That system is again a saddle-point problem, which the same solver takes. So nothing is kept from
 the iterations, and memory does not depend on their number.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,131 +19,97 @@ from torch.autograd.function import once_differentiable
 
 from ctpddr.errors import InputError
 from ctpddr.operators.arrays import full_precision
-from ctpddr.operators.gradient import gradient
 from ctpddr.operators.pair import TRANSPOSE
-from ctpddr.reconstruction.task import Task
-from ctpddr.solvers.batching import Scalar, plus, wide
+from ctpddr.reconstruction.ct_problem import CTProblem
+from ctpddr.solvers.batching import Scalar, broadcast_like, dot, plus
 from ctpddr.solvers.driver import drive, warn_if_short
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.proximal import Proximal, Quadratic
-from ctpddr.solvers.reports import Progress
 
 
-def fixed_point(
-    task: Task,
-    init: Tensor | None,
-    callback: Callable[[Progress], object] | None,
-    present: Callable[[Tensor], Any],
-) -> tuple[Tensor, list[Run]]:
-    """Solve without a graph, and attach the images to whichever inputs require grad."""
-    inputs = task.slices.sinograms, task.tv, task.slices.weights
-    tracked = any(value is not None and value.requires_grad for value in inputs)
-    if tracked and any(TRANSPOSE[way] not in task.projector.directions for way in task.directions):
+def needs_gradient(problem: CTProblem) -> bool:
+    """Whether an input requires grad. Raises InputError if the projector cannot give one."""
+    tracked = any(value is not None and value.requires_grad for value in _inputs(problem))
+    projector = problem.projector
+    if tracked and any(TRANSPOSE[way] not in projector.directions for way in problem.directions):
         raise InputError(
-            f"{task.projector.description} has no exact transposes, so a reconstruction with it "
+            f"{projector.description} has no exact transposes, so a reconstruction with it "
             "has no true gradient; use ctpddr.Projector, or detach the inputs"
         )
-    with torch.no_grad():
-        task = task.detached()
-        runs = task.solve(init, callback, present, keep_dual=tracked)
-    warn_if_short(runs, task.options.method)
-    images = torch.cat([run.x for run in runs])
-    if tracked:
-        dual = torch.cat([run.dual for run in runs if run.dual is not None])
-        images = _FixedPoint.apply(*inputs, task, images, dual)
-    return images, runs
+    return tracked
+
+
+def attach(problem: CTProblem, images: Tensor, runs: list[Run]) -> Tensor:
+    """Link solved images to the inputs that require grad. The runs kept their dual variables."""
+    dual = torch.cat([run.dual for run in runs if run.dual is not None])
+    return _FixedPoint.apply(problem.detached(), images, dual, *_inputs(problem))
+
+
+def _inputs(problem: CTProblem) -> tuple[Tensor | None, ...]:
+    return problem.data.sinograms, problem.tv, problem.data.weights
 
 
 class _FixedPoint(torch.autograd.Function):
-    """Attaches solved images to the sinograms, the TV weights and the ray weights of a task."""
+    """Attaches solved images to the sinograms, the prior's weights and the ray weights."""
 
     @staticmethod
-    def forward(
-        ctx: Any, sinograms: Tensor, tv: Tensor, weights: Any, task: Task, x: Tensor, dual: Tensor
-    ) -> Tensor:
-        ctx.task = task
+    def forward(ctx: Any, problem: CTProblem, x: Tensor, dual: Tensor, *inputs: Any) -> Tensor:
+        ctx.problem = problem
         ctx.save_for_backward(x, dual)
         return x.clone()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
-        task, (x, dual) = ctx.task, ctx.saved_tensors
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        problem, (x, dual) = ctx.problem, ctx.saved_tensors
         with full_precision(x):
-            return *_gradients(task, x, dual, pull.contiguous()), None, None, None
+            return None, None, None, *_gradients(problem, x, dual, grad_output.contiguous())
 
 
-def _gradients(task: Task, x: Tensor, dual: Tensor, pull: Tensor) -> tuple[Tensor | None, ...]:
-    slices = task.slices
-    size = pull.abs().amax((1, 2), keepdim=True)
+def _gradients(problem: CTProblem, x: Tensor, dual: Tensor, grad_output: Tensor) -> tuple[Any, ...]:
+    data, size = problem.data, grad_output.abs().flatten(1).amax(1)
     if not size.isfinite().all():  # A loss scaler looks for NaN, to skip the step.
-        nan = [slices.sinograms, task.tv, slices.weights]
-        return tuple(None if value is None else torch.full_like(value, torch.nan) for value in nan)
-    size = torch.where(size > 0, size, 1) / (slices.l0 * task.survey.curvature)[:, None, None]
-    free = (x > 0 if task.nonnegative else torch.ones_like(x)).to(x.dtype)
-    normal, bend = _curvature(task, x, dual)
-    forward, backward = task.directions
+        return tuple(None if v is None else torch.full_like(v, torch.nan) for v in _inputs(problem))
+    curvature = data.data_weight * problem.spectrum.curvature
+    size = broadcast_like(torch.where(size > 0, size, 1) / curvature, x)
+    free = (x > 0 if problem.nonnegative else torch.ones_like(x)).to(x.dtype)
+    forward, backward = problem.directions
     directions = TRANSPOSE[backward], TRANSPOSE[forward]
 
     # Whatever found the fixed point, PDDR with automatic steps is the quickest way to u.
-    method = "pddr" if task.options.method == "pddr" else "pddr-mismatched"
-    adjoint = replace(task, options=task.options.quickest(method, task.options.tol))
-    waiting = (
-        adjoint.start(
-            part,
-            directions,
-            (
-                _Free(task.l2, pull[part] / size[part], free[part]),
-                Quadratic(1 / slices.l0[part]),
-                _Tangential(task.epsilon, normal[part], bend[part]),
-            ),
-            guide=x[part],
-        )
-        for part in adjoint.parts()
-    )
-    runs = drive(waiting, abreast=adjoint.abreast)
+    method = "pddr" if problem.options.method == "pddr" else "pddr-mismatched"
+    adjoint = replace(problem, options=problem.options.quickest(method, problem.options.tol))
+    slopes = []
+
+    def start(part: slice) -> Run:
+        at = x[part], dual[part], problem.tv[part], problem.epsilon, curvature[part]
+        conjugate, slope = problem.prior.linearised(*at)
+        slopes.append(slope)
+        primal = _Free(problem.l2, grad_output[part] / size[part], free[part])
+        functions = primal, Quadratic(1 / data.data_weight[part]), conjugate
+        return adjoint.start(part, directions, functions, guide=x[part])
+
+    runs = drive(map(start, adjoint.sub_batches()), n_parallel=adjoint.n_parallel)
     warn_if_short(runs, "the backward pass")
     u = torch.cat([run.x for run in runs]) * size
 
-    seen = task.projector.compute(u, directions[0]) * slices.l0[:, None, None]
-    for_tv = -(gradient(u) * normal).sum((1, 2, 3))
-    if slices.weights is None:
+    seen = problem.projector.compute(u, directions[0])
+    seen *= broadcast_like(data.data_weight, seen)
+    for_tv = -dot(problem.prior.forward(u), torch.cat(slopes))
+    if data.weights is None:
         return seen, for_tv, None
-    misfit = task.projector.compute(x, forward) - slices.sinograms
-    return seen * slices.weights, for_tv, -seen * misfit
-
-
-def _curvature(task: Task, x: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-    """Where |p| = tv: its direction, and by how much |D x| / tv exceeds epsilon. Elsewhere zeros.
-
-    p + s D x tells the two cases apart for any s > 0, and more surely than p or D x alone.
-    """
-    step = (task.slices.l0 * task.survey.curvature)[:, None, None, None]
-    tv = task.tv[:, None, None, None].clamp(min=1e-20)
-    point = torch.addcmul(dual, step, gradient(x))
-    length = torch.hypot(point[:, :1], point[:, 1:])
-    bend = ((length / tv - 1) / step - task.epsilon).clamp(min=0)
-    return torch.where(bend > 0, point / length, 0), bend
+    residual = problem.projector.compute(x, forward) - data.sinograms
+    return seen * data.weights, for_tv, -seen * residual
 
 
 class _Free(Proximal):
-    """modulus/2 |u|^2 - <pull, u>, with u = 0 on the pixels that are not free."""
+    """l2/2 |u|^2 - <grad_output, u>, with u = 0 on the pixels that are not free."""
 
-    def __init__(self, modulus: float, pull: Tensor, free: Tensor) -> None:
-        self.modulus, self.pull, self.free = modulus, pull, free
+    per_problem = ("grad_output", "free")
 
-    def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        moved = plus(point, step, self.pull).mul_(self.free)
-        return moved.div_(wide(1 + step * self.modulus, point))
-
-
-class _Tangential(Proximal):
-    """(modulus + bend)/2 |p|^2, with p at right angles to `normal`."""
-
-    def __init__(self, modulus: float, normal: Tensor, bend: Tensor) -> None:
-        self.modulus, self.normal, self.bend = modulus, normal, bend
+    def __init__(self, strong_convexity: float, grad_output: Tensor, free: Tensor) -> None:
+        self.strong_convexity, self.grad_output, self.free = strong_convexity, grad_output, free
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        along = (point * self.normal).sum(1, keepdim=True)
-        tangent = torch.addcmul(point, along, self.normal, value=-1)
-        return tangent.div_(1 + wide(step, point) * (self.modulus + self.bend))
+        moved = plus(point, step, self.grad_output).mul_(self.free)
+        return moved.div_(broadcast_like(1 + step * self.strong_convexity, point))

@@ -3,63 +3,43 @@
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctpddr.choices import METHODS, one_of, positive
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
-from ctpddr.operators.arrays import Array, as_real_tensor, as_slices, full_precision, like
+from ctpddr.operators.arrays import Array, as_batch, as_real_tensor, full_precision, like
 from ctpddr.operators.fbp import filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
+from ctpddr.options import keywords_of, require_known
+from ctpddr.priors import as_prior
+from ctpddr.reconstruction import implicit
+from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.reconstruction.diagnosis import Diagnosis, diagnose
-from ctpddr.reconstruction.features import Features
-from ctpddr.reconstruction.implicit import fixed_point
+from ctpddr.reconstruction.measurements import broadcast, gather
+from ctpddr.reconstruction.options import ProblemOptions, is_array
 from ctpddr.reconstruction.result import Result, per_slice, summarise
-from ctpddr.reconstruction.slices import broadcast, gather
-from ctpddr.reconstruction.survey import survey
-from ctpddr.reconstruction.task import Task
-from ctpddr.reconstruction.weight import automatic_weight
+from ctpddr.reconstruction.spectrum import spectrum_of
+from ctpddr.solvers.batching import broadcast_like
+from ctpddr.solvers.driver import warn_if_short
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.options import SolverOptions
 from ctpddr.solvers.reports import Progress
 
 
 class Reconstructor(nn.Module):
-    """Sinograms (..., views, bins) to images (..., H, W), by total-variation regularisation.
+    """Sinograms (..., views, bins) to images (..., H, W), by regularised least squares.
 
         minimise  data_weight/2 |R x - z|^2 + tv TV(x) + l2/2 |x|^2   subject to x >= 0
 
-    TV is isotropic, and quadratic for differences below tv * epsilon. A mismatched method finds
-    the point at which the optimality condition holds with the back-projector V* in place of R*.
+    The default prior, TV, is isotropic, and quadratic for differences below tv * epsilon. A
+    mismatched method finds the point at which the optimality condition holds with the
+    back-projector V* in place of R*.
     Autograd gives that point's gradients in the sinogram, `tv` and the ray weights.
-
-    Args:
-        projector: A geometry, a `Projector` or an adapter. With a geometry, `pddr` and `fbp` use
-            the strip model, and the other methods the paper's strip and line pair.
-        method: `pddr`, `pddr-mismatched`, `pddr-adapted`, `cp` (Chambolle-Pock), `cv` (Condat-Vu),
-            `lv` (Loris-Verhoeven) or `fbp`. By default `pddr` for a matched pair, and otherwise
-            `pddr-mismatched`.
-        tv: A number, an array that broadcasts to the batch, a `Parameter` to learn, or "auto",
-            which takes it from each slice's noise.
-        l2: A number, or "auto": too small to show in the image, but it makes the solution unique.
-        epsilon: A number, or "auto": as small, and it makes TV differentiable.
-        data_weight: A number, or an array of weights that broadcasts to the sinogram.
-        nonnegative: Whether to require x >= 0.
-        tol: The estimated distance to the limit, relative to the image's norm, at which to stop.
-        max_iter: By default 3000 for PDDR with automatic steps, and otherwise 20000.
-        steps: "auto", "certified" (the paper's theorem), tau, (tau, sigma) or
-            (tau, sigma_data, sigma_tv).
-        theta: The relaxation, in (0, 2). By default automatic, or 1 for given steps.
-        inner: PDDR's linear solver: `gmres`, `sgd`, `sgdas`, `random-descent` or `direct`.
-        inner_tol: For `gmres` and `sgd`, the factor by which to reduce the residual. For `sgdas`
-            and `random-descent`, the residual to reach, relative to the image (1e-6).
-        inner_max_iter: The most inner steps in an iteration: 200, or 10000 for those two.
-        seed: For the stochastic inner solvers.
 
     Example:
         >>> import ctpddr
@@ -69,54 +49,54 @@ class Reconstructor(nn.Module):
         (64, 64)
     """
 
+    prior: Any
     tv: Any
+    l2: float | str
+    epsilon: float | str
     data_weight: Any
+    nonnegative: bool
 
-    def __init__(
-        self,
-        projector: Geometry | ProjectorPair,
-        *,
-        method: str | None = None,
-        tv: Any = "auto",
-        l2: float | str = "auto",
-        epsilon: float | str = "auto",
-        data_weight: Any = 1.0,
-        nonnegative: bool = True,
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        steps: Any = "auto",
-        theta: float | None = None,
-        inner: str = "gmres",
-        inner_tol: float | None = None,
-        inner_max_iter: int | None = None,
-        seed: int = 0,
-    ) -> None:
+    @keywords_of(ProblemOptions, SolverOptions)
+    def __init__(self, projector: Geometry | ProjectorPair, **options: Any) -> None:
+        """`tv` may also be an array that broadcasts to the batch or a `Parameter` to learn, and
+        `data_weight` an array that broadcasts to the sinogram.
+
+        Args:
+            projector: A geometry, a `Projector` or an adapter. With a geometry, `pddr` and `fbp`
+                use the strip model, and the other methods the paper's strip and line pair.
+            {options}
+        """
         super().__init__()
+        require_known(Reconstructor.__init__, options)
+        solver, problem = SolverOptions.among(options), ProblemOptions.among(options)
+        method = solver.method
         if not isinstance(projector, ProjectorPair):
             projector = Projector(
                 projector, back_model=None if method in (None, "pddr", "fbp") else "line"
             )
         if method is None:
             method = "pddr" if projector.matched else "pddr-mismatched"
-        if one_of("method", method, METHODS) == "pddr" and "R*" not in projector.directions:
+        if method == "pddr" and "R*" not in projector.directions:
             raise InputError(
                 f"method='pddr' needs the exact adjoint, which {projector.description} lacks; "
                 "use 'pddr-mismatched' or 'pddr-adapted', or the native ctpddr.Projector"
             )
-        self.projector, self.nonnegative = projector, bool(nonnegative)
-        self.l2, self.epsilon = _auto_or_number("l2", l2), _auto_or_number("epsilon", epsilon)
-        self._options = SolverOptions(
-            method, steps, theta, tol, max_iter, inner, inner_tol, inner_max_iter, seed
-        )
-        if not isinstance(self._options.steps, str):
-            self._options.explicit_steps(2)
-        self._keep("tv", tv, lambda: _auto_or_number("tv", tv))
-        self._keep("data_weight", data_weight, lambda: positive("data_weight", data_weight))
+        as_prior(problem.prior)
+        self.projector, self._options = projector, replace(solver, method=method)
+        for name, value in vars(problem).items():
+            self._keep(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model from an earlier release gets the defaults of the options added since."""
+        super().__setstate__(state)
+        for name, default in vars(ProblemOptions()).items():
+            if not hasattr(self, name):
+                setattr(self, name, default)
 
     @property
     def method(self) -> str:
         """The method in use."""
-        return self._options.method
+        return str(self._options.method)
 
     @property
     def geometry(self) -> Geometry:
@@ -154,8 +134,10 @@ class Reconstructor(nn.Module):
     def objective(self, image: Array, sinogram: Array, *, weights: Any = None) -> Any:
         """The value of the problem at `image`, without the bound x >= 0, for each slice."""
         with torch.no_grad(), full_precision(sinogram):
-            task, leading = self._task(sinogram, weights)
-            return per_slice(task.objective(self._images("image", image, task, leading)), leading)
+            problem, leading = self._problem(sinogram, weights)
+            return per_slice(
+                problem.objective(self._images("image", image, problem, leading)), leading
+            )
 
     def diagnose(self, sinogram: Array, *, weights: Any = None) -> Diagnosis:
         """What the mismatch between the projectors costs on this data, and what can be proved.
@@ -164,7 +146,7 @@ class Reconstructor(nn.Module):
         For a batch it reports the worst slice. Print the result for a report in plain words.
         """
         with torch.no_grad(), full_precision(sinogram):
-            return diagnose(self._task(sinogram, weights)[0])
+            return diagnose(self._problem(sinogram, weights)[0])
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}, tv={self.tv!r}, tol={self._options.tol:g}"
@@ -172,65 +154,70 @@ class Reconstructor(nn.Module):
     def _solve(self, sinogram: Any, weights: Any, init: Any, callback: Any) -> Result:
         started = time.perf_counter()
         with full_precision(sinogram):
-            task, leading = self._task(sinogram, weights)
+            problem, leading = self._problem(sinogram, weights)
 
             def present(images: Tensor) -> Any:
-                return like(sinogram, task.slices.rescaled(images), leading)
+                return like(sinogram, problem.data.rescaled(images), leading)
 
             runs: list[Run] = []
-            if len(task.slices) == 0:
-                nothing = task.slices.sinograms.sum((1, 2)) * task.tv  # It keeps autograd's link.
-                images = nothing[:, None, None].expand(0, *self.geometry.size)
+            if len(problem.data) == 0:
+                nothing = (
+                    problem.data.sinograms.flatten(1).sum(1) * problem.tv
+                )  # It keeps the graph.
+                images = nothing.view(0, *[1] * self.geometry.ndim).expand(0, *self.geometry.size)
             elif self.method == "fbp":
-                images = filtered_back_projection(self.projector, task.slices.filled())
+                images = filtered_back_projection(self.projector, problem.data.filled())
             else:
-                first = None if init is None else self._images("init", init, task, leading).detach()
-                images, runs = fixed_point(task, first, callback, present)
+                if init is not None:
+                    init = self._images("init", init, problem, leading).detach()
+                tracked = implicit.needs_gradient(problem)
+                with torch.no_grad():
+                    runs = problem.detached().solve(init, callback, present, keep_dual=tracked)
+                warn_if_short(runs, self.method)
+                images = torch.cat([run.x for run in runs])
+                images = implicit.attach(problem, images, runs) if tracked else images
             image = present(images)
-        return summarise(image, task, runs, leading, time.perf_counter() - started)
+        return summarise(image, problem, runs, leading, time.perf_counter() - started)
 
-    def _task(self, sinogram: Any, weights: Any) -> tuple[Task, tuple[int, ...]]:
-        slices, leading = gather(self.geometry, sinogram, weights, self.data_weight)
-        found = survey(self.projector, slices.l0.device)
+    def _problem(self, sinogram: Any, weights: Any) -> tuple[CTProblem, tuple[int, ...]]:
+        data, leading = gather(self.geometry, sinogram, weights, self.data_weight)
+        found, prior = spectrum_of(self.projector, data.scale.device), as_prior(self.prior)
         if self.method == "fbp":
-            tv = torch.zeros_like(slices.l0)
+            tv = torch.zeros_like(data.scale)
         elif isinstance(self.tv, str):
-            features = Features(self.geometry, slices.filled(), slices.weights)
-            curvature = found.curvature * slices.density
-            tv = slices.l0 * automatic_weight(self.geometry, features, curvature)
+            tv = data.data_weight * prior.automatic_weight(
+                data.stats, found.curvature * data.density
+            )
         else:
-            tv = broadcast("tv", self.tv, slices.l0, leading) / slices.scale
-        least, most = (found.curvature * level for level in slices.levels)
+            tv = broadcast("tv", self.tv, data.data_weight, leading) / data.scale
+        least, most = (found.curvature * level for level in data.levels)
         l2 = 1e-4 * least if isinstance(self.l2, str) else self.l2
         epsilon = 2e-3 / most if isinstance(self.epsilon, str) else self.epsilon
-        task = Task(self.projector, found, self._options, slices, tv, l2, epsilon, self.nonnegative)
-        return task, leading
+        problem = CTProblem(
+            self.projector, found, self._options, data, prior, tv, l2, epsilon, self.nonnegative
+        )
+        return problem, leading
 
-    def _images(self, name: str, value: Any, task: Task, leading: tuple[int, ...]) -> Tensor:
+    def _images(
+        self, name: str, value: Any, problem: CTProblem, leading: tuple[int, ...]
+    ) -> Tensor:
         """One image for each slice, in the unit of the scaled data."""
         size = self.geometry.size
-        images, own = as_slices(name, value, size)
+        images, own = as_batch(name, value, size)
         try:
             images = images.view(*own, *size).expand(*leading, *size)
         except RuntimeError:
             raise InputError(f"{name} has the batch shape {own}; give {leading} or none") from None
         if not images.isfinite().all():
             raise InputError(f"{name} holds NaN or infinity; give a finite image")
-        return images.reshape(-1, *size).to(task.tv) / task.slices.scale[:, None, None]
+        images = images.reshape(-1, *size).to(problem.tv)
+        return images / broadcast_like(problem.data.scale, images)
 
-    def _keep(self, name: str, value: Any, as_plain: Callable[[], Any]) -> None:
+    def _keep(self, name: str, value: Any) -> None:
         """Store a setting so that `state_dict`, `to` and autograd treat an array as they should."""
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
-        elif isinstance(value, Tensor) or np.ndim(value):
+        elif is_array(value):
             self.register_buffer(name, as_real_tensor(name, value))
         else:
-            setattr(self, name, as_plain())
-
-
-def _auto_or_number(name: str, value: Any) -> float | str:
-    if isinstance(value, str) and value == "auto":
-        return value
-    if isinstance(value, Tensor) and value.requires_grad:
-        raise InputError(f"there is no gradient with respect to {name}; give a plain number")
-    return positive(name, value, or_zero=True)
+            setattr(self, name, value)

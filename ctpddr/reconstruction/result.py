@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ctpddr.reconstruction.task import Task
+from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.solvers.driver import history_of
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.reports import History
@@ -53,30 +53,30 @@ class Result:
 
 
 def summarise(
-    image: Any, task: Task, runs: list[Run], leading: tuple[int, ...], seconds: float
+    image: Any, problem: CTProblem, runs: list[Run], leading: tuple[int, ...], seconds: float
 ) -> Result:
     """Gather the verdicts of the runs. FBP has none."""
 
     def gathered(name: str, otherwise: Any) -> Any:
-        values = [getattr(run, name) for run in runs] or [np.full(len(task.slices), otherwise)]
+        values = [getattr(run, name) for run in runs] or [np.full(len(problem.data), otherwise)]
         return per_slice(np.concatenate(values), leading)
 
-    projector = task.projector.description
-    if task.options.method == "pddr" and not task.projector.matched:
+    projector = problem.projector.description
+    if problem.options.method == "pddr" and not problem.projector.matched:
         projector += ", with the exact adjoint"
     return Result(
         image=image,
         converged=gathered("converged", True),
         distance=gathered("distance", 0.0),
-        tv=per_slice(task.tv.detach().cpu().double() * task.slices.scale.cpu(), leading),
+        tv=per_slice(problem.tv.detach().cpu().double() * problem.data.scale.cpu(), leading),
         slice_iterations=gathered("iterations", 0),
         iterations=max((run.iteration for run in runs), default=0),
-        projections=max((run.projections for run in runs), default=min(len(task.slices), 1)),
-        certified=not runs or task.certified,
-        method=task.options.method,
+        projections=max((run.projections for run in runs), default=min(len(problem.data), 1)),
+        certified=not runs or problem.certified,
+        method=str(problem.options.method),
         projector=projector,
-        l2=task.l2,
-        epsilon=task.epsilon,
+        l2=problem.l2,
+        epsilon=problem.epsilon,
         seconds=seconds,
         history=history_of(runs, leading),
     )

@@ -1,21 +1,19 @@
 """Automatic steps for CT, from the operator and the data.
 
-Three numbers describe a slice. Its *stiffness* is the data term's curvature: l0 times the symbol of
-V* R at one radian a pixel. Its *contrast* is the typical value of the object. Its *strength* is
-tv / (stiffness contrast), about the size in pixels of the detail that the weight removes. Steps are
-products of their powers, so they do not depend on any unit. The constants were fitted to simulated
-scans of several kinds of object, of 128 to 400 pixels, 20 to 360 views and 0.5 to 15% noise.
+Three numbers describe a problem. Its *curvature* is the data weight times the symbol of V* R at one
+radian a pixel. Its *contrast* is the typical value of the object. Its *strength* is
+tv / (curvature contrast), about the size in pixels of the detail that the weight removes. Steps are
+products of their powers, so they do not depend on any unit.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ctpddr.operators.gradient import gradient
-from ctpddr.reconstruction.terms import GRADIENT_SQUARE_NORM
+from ctpddr.priors import Prior
 from ctpddr.solvers import step_rules
-from ctpddr.solvers.batching import Batched, dot, ratio, wide
+from ctpddr.solvers.batching import broadcast_like, dot, ratio
 from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.problem import StepRule, Steps
 from ctpddr.solvers.variable import Variable
@@ -24,20 +22,44 @@ _LAST_CHANGE = 1000  # From here on the steps are constant, as the convergence t
 _MOST_BOOST = 300.0
 
 
-@dataclass
-class Scales(Batched):
-    """The numbers above, and l0, for each slice."""
+class StepConstants(NamedTuple):
+    """Factors, and powers of the strength or of the age. scripts/fit_constants.py fits them."""
 
-    l0: Tensor
-    stiffness: Tensor
+    tau_factor: float = 0.7
+    tau_power: float = 0.6
+    tau_decay: float = 1.7
+    data_factor: float = 0.14
+    data_power: float = 0.2
+    flat_factor: float = 5.75
+    flat_power: float = 0.63
+    flat_growth: float = 1.25
+    edge_factor: float = 0.18
+    edge_power: float = 0.4
+    first_age: float = 14.0
+    boost_above: float = 0.6
+    boost_below: float = 0.2
+    under_two: float = 0.02  # The relaxation is 2 less this.
+    diagonal_share: float = 0.7  # Of the preconditioner's correction.
+    cp_factor: float = 0.037
+    cp_power: float = 0.5
+
+
+FITTED = StepConstants()
+
+
+class Scales(NamedTuple):
+    """The numbers above, with the two weights, for each problem."""
+
+    data_weight: Tensor
+    curvature: Tensor
     contrast: Tensor
     tv: Tensor
 
     def strength(self, least: float = 1e-2) -> Tensor:
-        return (self.tv / (self.stiffness * self.contrast)).nan_to_num(1.0).clamp(least, 1e2)
+        return (self.tv / (self.curvature * self.contrast)).nan_to_num(1.0).clamp(least, 1e2)
 
 
-class Schedule(StepRule):
+class StepSchedule(StepRule):
     """Steps for PDDR that change before each stopping test, and in the end stay fixed.
 
     Long primal steps first move the coarse shapes, and long dual steps later flatten the regions.
@@ -45,18 +67,22 @@ class Schedule(StepRule):
     keeps moving more than the dual variables, and then the primal step is lengthened again.
 
     Douglas-Rachford is quickest where a dual step equals the curvature of its term. For TV that is
-    huge in a flat region and tv / |D x| at an edge, so this step varies by pixel, following the
-    edges of `guide` or else of the iterate. Strong relaxation speeds up the slow modes and makes
-    the fast ones alternate; one plain step before each test removes those.
+    huge in a flat region and tv / |D x| at an edge, so the prior may vary it by pixel, along
+    the edges of `guide` or else of the iterate. Strong relaxation speeds up the slow modes and
+    makes the fast ones alternate; one plain step before each test removes those.
     """
 
-    def __init__(self, scales: Scales, guide: Tensor | None, theta: float | None) -> None:
-        strength = scales.strength()
-        self.tau = 0.7 / (scales.stiffness * strength**0.6)
-        self.data = 0.14 * scales.l0 * strength**0.2
-        self.flat = 5.75 * scales.stiffness * scales.strength(least=1e-6) ** 0.63
-        self.edge = 0.18 * scales.stiffness * scales.contrast * strength**0.4
-        self.guide, self.theta = guide, theta
+    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier")
+
+    def __init__(
+        self, scales: Scales, prior: Prior, guide: Tensor | None, theta: float | None
+    ) -> None:
+        fit, strength, curvature = FITTED, scales.strength(), scales.curvature
+        self.tau = fit.tau_factor / (curvature * strength**fit.tau_power)
+        self.data = fit.data_factor * scales.data_weight * strength**fit.data_power
+        self.flat = fit.flat_factor * curvature * scales.strength(least=1e-6) ** fit.flat_power
+        self.edge = fit.edge_factor * curvature * scales.contrast * strength**fit.edge_power
+        self.prior, self.guide, self.theta = prior, guide, theta
         self.boost = torch.ones_like(self.tau)
         self.earlier: list[Tensor] = []
         self.steps = self._steps(0, None)
@@ -68,43 +94,41 @@ class Schedule(StepRule):
             if iteration >= 2 * CHECK_EVERY:
                 self._balance(primal, duals[1])
             self.steps = self._steps(iteration, primal.value if self.guide is None else self.guide)
-        self.steps.theta = self.theta or (1.0 if phase == CHECK_EVERY - 1 else 1.98)
+        self.steps.theta = self.theta or (1.0 if phase == CHECK_EVERY - 1 else 2 - FITTED.under_two)
         return changed
 
-    def _balance(self, primal: Variable, tv: Variable) -> None:
+    def _balance(self, primal: Variable, prior: Variable) -> None:
         """Compare the latest moves of x and of the dual variables, in the metric of the steps."""
-        subgradient = (primal.point - primal.value).div_(wide(primal.step, primal.value))
-        now = [primal.value, subgradient, tv.value]
+        subgradient = (primal.point - primal.value).div_(broadcast_like(primal.step, primal.value))
+        now = [primal.value, subgradient, prior.value]
         if self.earlier:
             x, slope, y = (old.sub_(new) for old, new in zip(self.earlier, now, strict=True))
-            dual = dot(slope, slope) * primal.step + dot(y, y / wide(tv.step, y))
+            dual = dot(slope, slope) * primal.step + dot(y, y / broadcast_like(prior.step, y))
             excess = ratio(dot(x, x) / primal.step, dual)
-            factor = torch.where(excess > 0.6, 1.5, torch.where(excess < 0.2, 1 / 1.5, 1.0))
+            shorter = torch.where(excess < FITTED.boost_below, 1 / 1.5, 1.0)
+            factor = torch.where(excess > FITTED.boost_above, 1.5, shorter)
             self.boost = (self.boost * factor).clamp(1, _MOST_BOOST)
         self.earlier = now
 
     def _steps(self, iteration: int, image: Tensor | None) -> Steps:
-        age = (iteration + 14) / 50
-        sigma = self.flat * age**1.25
-        if image is not None:
-            squares = gradient(image).square_()
-            jump = squares[:, :1].add_(squares[:, 1:]).sqrt_()
-            inverse = torch.addcmul(wide(1 / sigma, jump), jump, wide(age / self.edge, jump))
-            sigma = inverse.reciprocal_()
-        return Steps(self.tau * self.boost / age**1.7, (self.data, sigma), 1.0)
+        age = (iteration + FITTED.first_age) / 50
+        flat = self.flat * age**FITTED.flat_growth
+        sigma = flat if image is None else self.prior.dual_step(flat, self.edge / age, image)
+        return Steps(self.tau * self.boost / age**FITTED.tau_decay, (self.data, sigma), 1.0)
 
 
-def baseline_steps(method: str, scales: Scales, largest: float, theta: float | None) -> Steps:
-    """Constant steps that meet the matched method's condition. `largest` estimates |R|^2."""
-    square_norms = 1.02 * largest, GRADIENT_SQUARE_NORM
+def baseline_steps(
+    method: str | None, scales: Scales, square_norms: tuple[float, float], theta: float | None
+) -> Steps:
+    """Constant steps that meet the matched method's condition, for |R|^2 and the prior's |K|^2."""
     if method == "cp":
-        tau = 0.037 / (scales.stiffness * scales.strength().sqrt())
+        tau = FITTED.cp_factor / (scales.curvature * scales.strength() ** FITTED.cp_power)
         return step_rules.chambolle_pock_steps(tau, square_norms, (0.5, 0.5), theta or 1.9)
-    lipschitz = square_norms[0] * scales.l0
+    lipschitz = square_norms[0] * scales.data_weight
     if method == "cv":
         steps = step_rules.condat_vu_steps(
             1.5 / lipschitz, lipschitz, square_norms[1], theta or 1.0
         )
     else:
         steps = step_rules.loris_verhoeven_steps(1.8 / lipschitz, square_norms[1], theta or 1.0)
-    return Steps(steps.tau, steps.sigma * 2, steps.theta)  # The data block's sigma goes unused.
+    return Steps(steps.tau, steps.sigma * 2, steps.theta)  # The data term's sigma goes unused.

@@ -3,51 +3,52 @@
 import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import add_, norm, plus, wide
+from ctpddr.solvers.batching import add_, broadcast_like, norm, plus
 from ctpddr.solvers.loop import Method
 from ctpddr.solvers.problem import Problem, Steps
 
 
 class _Explicit(Method):
-    """What the three share: x, a dual variable for each block, and constant steps."""
+    """What the three share: x, a dual variable for each term, and constant steps."""
+
+    per_problem = ("y", "base")
 
     def __init__(self, problem: Problem, steps: Steps) -> None:
         self.problem, self.steps = problem, steps
         self.x = problem.start.clone()
         self.y = problem.dual_start or [
-            torch.zeros_like(block.operator.forward(self.x)) for block in problem.blocks
+            torch.zeros_like(term.operator.forward(self.x)) for term in problem.terms
         ]
 
     def step(self, iteration: int, check: bool) -> None:
         previous = self.x
         self._iterate()
         if check:
-            self.gap = norm(self.x - previous)
+            self.fixed_point_residual = norm(self.x - previous)
 
     def _iterate(self) -> None:
         raise NotImplementedError
 
-    def dual(self, block: int) -> Tensor:
-        return self.y[block]
+    def dual(self, term: int) -> Tensor:
+        return self.y[term]
 
-    def _pull(self, total: Tensor, factor: float | Tensor, blocks: list[int]) -> Tensor:
+    def _add_transposed(self, total: Tensor, factor: float | Tensor, terms: list[int]) -> Tensor:
         """total + factor sum_i V_i* y_i."""
-        for i in blocks:
-            total = plus(total, factor, self.problem.blocks[i].operator.backward(self.y[i]))
+        for i in terms:
+            total = plus(total, factor, self.problem.terms[i].operator.backward(self.y[i]))
         return total
 
-    def _ascend(self, at: Tensor, blocks: list[int]) -> list[Tensor]:
+    def _ascend(self, at: Tensor, terms: list[int]) -> list[Tensor]:
         """The dual variables, with y_i replaced by prox(sigma_i F_i*, y_i + sigma_i A_i at)."""
         y = list(self.y)
-        for i in blocks:
-            block, sigma = self.problem.blocks[i], self.steps.sigma[i]
-            y[i] = block.conjugate(plus(y[i], sigma, block.operator.forward(at)), sigma)
+        for i in terms:
+            term, sigma = self.problem.terms[i], self.steps.sigma[i]
+            y[i] = term.conjugate(plus(y[i], sigma, term.operator.forward(at)), sigma)
         return y
 
     def _relax(self, old: Tensor, new: Tensor) -> Tensor:
-        return (
-            new if self.steps.theta == 1 or new is old else torch.lerp(old, new, self.steps.theta)
-        )
+        theta = self.steps.theta
+        return new if theta == 1 or new is old else torch.lerp(old, new, theta)
 
 
 class ChambollePock(_Explicit):
@@ -62,7 +63,7 @@ class ChambollePock(_Explicit):
     def __init__(self, problem: Problem, steps: Steps) -> None:
         super().__init__(problem, steps)
         self.base = self.x  # The relaxed iterate. Unlike x it may leave the domain of G.
-        self.proximal = list(range(len(problem.blocks)))
+        self.proximal = list(range(len(problem.terms)))
 
     def _iterate(self) -> None:
         self.x = self._descend()
@@ -72,11 +73,11 @@ class ChambollePock(_Explicit):
 
     def _descend(self) -> Tensor:
         tau = self.steps.tau
-        return self.problem.primal(self._pull(self.base, -tau, self.proximal), tau)
+        return self.problem.primal(self._add_transposed(self.base, -tau, self.proximal), tau)
 
 
 class CondatVu(ChambollePock):
-    """Chambolle-Pock with a gradient step on the least-squares blocks, whose gradient is g.
+    """Chambolle-Pock with a gradient step on the least-squares terms, whose gradient is g.
 
         x' = prox(tau G, x - tau (g(x) + sum_i V_i* y_i)),   y_i' as in Chambolle-Pock
 
@@ -89,51 +90,57 @@ class CondatVu(ChambollePock):
 
     def _descend(self) -> Tensor:
         for i in self.smooth:
-            self.y[i] = self.problem.blocks[i].dual_at(self.base)
+            self.y[i] = self.problem.terms[i].dual_at(self.base)
         tau = self.steps.tau
-        return self.problem.primal(self._pull(self.base, -tau, self.smooth + self.proximal), tau)
+        return self.problem.primal(
+            self._add_transposed(self.base, -tau, self.smooth + self.proximal), tau
+        )
 
 
 class LorisVerhoeven(_Explicit):
-    """A predictor and a corrector. G is one more dual block, with the variable u and the step rho.
+    """A predictor and a corrector. G is one more dual term, with the variable u and the step rho.
 
         m = x - tau (g(x) + sum_i V_i* y_i + u)
         y_i' = prox(sigma_i F_i*, y_i + sigma_i A_i m),   u' = prox(rho G*, u + rho m)
         x' = x - tau (g(x) + sum_i V_i* y_i' + u')
 
-    g is the gradient of the least-squares blocks. For V = A it converges if  tau < 2/L  and
+    g is the gradient of the least-squares terms. For V = A it converges if  tau < 2/L  and
     tau |sum_i sigma_i A_i* A_i + rho I| < 1. Here rho = `PRIMAL_SHARE` / tau.
     """
 
+    per_problem = ("u", "transposed_duals")
     PRIMAL_SHARE = 0.1
 
     def __init__(self, problem: Problem, steps: Steps) -> None:
         super().__init__(problem, steps)
         self.smooth, self.proximal = _split(problem)
         self.base, self.u = self.x, torch.zeros_like(self.x)
-        self.force = self._pull(self.u, 1.0, self.proximal)  # sum_i V_i* y_i + u
+        self.transposed_duals = self._add_transposed(
+            self.u, 1.0, self.proximal
+        )  # sum_i V_i* y_i + u
 
     def _iterate(self) -> None:
         tau, old = self.steps.tau, self.y
         rho = self.PRIMAL_SHARE / tau
         for i in self.smooth:
-            old[i] = self.problem.blocks[i].dual_at(self.base)
-        descended = self._pull(self.base, -tau, self.smooth)
-        predicted = plus(descended, -tau, self.force)
+            old[i] = self.problem.terms[i].dual_at(self.base)
+        descended = self._add_transposed(self.base, -tau, self.smooth)
+        predicted = plus(descended, -tau, self.transposed_duals)
 
         self.y = self._ascend(predicted, self.proximal)
         shifted = plus(predicted, 1 / rho, self.u)
         # Moreau's identity gives u', and on the way an iterate that lies in the domain of G.
         self.x = self.problem.primal(shifted, 1 / rho)
-        u = add_(shifted, -1.0, self.x).mul_(wide(rho, shifted))
-        force = self._pull(u, 1.0, self.proximal)
+        u = add_(shifted, -1.0, self.x).mul_(broadcast_like(rho, shifted))
+        transposed_duals = self._add_transposed(u, 1.0, self.proximal)
 
-        self.base = self._relax(self.base, plus(descended, -tau, force))
-        self.u, self.force = self._relax(self.u, u), self._relax(self.force, force)
+        self.base = self._relax(self.base, plus(descended, -tau, transposed_duals))
+        self.u = self._relax(self.u, u)
+        self.transposed_duals = self._relax(self.transposed_duals, transposed_duals)
         self.y = [self._relax(*pair) for pair in zip(old, self.y, strict=True)]
 
 
 def _split(problem: Problem) -> tuple[list[int], list[int]]:
-    """The indices of the least-squares blocks, and those of the others."""
-    smooth = [i for i, block in enumerate(problem.blocks) if block.least_squares]
-    return smooth, [i for i in range(len(problem.blocks)) if i not in smooth]
+    """The indices of the least-squares terms, and those of the others."""
+    smooth = [i for i, term in enumerate(problem.terms) if term.least_squares]
+    return smooth, [i for i in range(len(problem.terms)) if i not in smooth]

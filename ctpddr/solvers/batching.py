@@ -1,6 +1,6 @@
 """Arithmetic on batches of independent problems, which lie along the first dimension."""
 
-from typing import Any, TypeGuard
+from typing import Any, ClassVar, TypeGuard
 
 import torch
 from torch import Tensor
@@ -11,21 +11,29 @@ which has as many dimensions as the dual variable and broadcasts against it."""
 
 
 class Batched:
-    """An object whose tensors all lead with the batch dimension, or with a dimension of 1."""
+    """An object that serves a batch, from which finished problems are dropped.
+
+    `per_problem` names the attributes that lead with the batch dimension (or are shared numbers, or
+    have a dimension of 1 there). Subclasses add to it. No other tensor is ever sliced.
+    """
+
+    per_problem: ClassVar[tuple[str, ...]] = ()
 
 
-def select(value: Any, keep: Tensor, batch: int) -> Any:
+def select(value: Any, keep: Tensor, batch: int, declared: bool = False) -> Any:
     """Keep only the problems with the indices `keep`, out of `batch`. Objects change in place."""
     if isinstance(value, Tensor):
-        return value[keep] if value.ndim and len(value) == batch else value
-    if isinstance(value, list | tuple):
-        return type(value)(select(item, keep, batch) for item in value)
+        return value[keep] if declared and value.ndim and len(value) == batch else value
+    if type(value) in (list, tuple):
+        return type(value)(select(item, keep, batch, declared) for item in value)
     if isinstance(value, Batched):
-        vars(value).update({name: select(item, keep, batch) for name, item in vars(value).items()})
+        names = {name for kind in type(value).__mro__ for name in vars(kind).get("per_problem", ())}
+        state = vars(value)
+        state.update({name: select(v, keep, batch, name in names) for name, v in state.items()})
     return value
 
 
-def wide(scalar: Scalar, like: Tensor) -> Any:
+def broadcast_like(scalar: Scalar, like: Tensor) -> Any:
     """Shape `scalar` to broadcast against `like`."""
     if isinstance(scalar, Tensor) and not is_field(scalar):
         return scalar.view(-1, *[1] * (like.ndim - 1))
@@ -39,14 +47,14 @@ def is_field(scalar: Scalar) -> TypeGuard[Tensor]:
 def add_(target: Tensor, factor: Scalar, source: Tensor) -> Tensor:
     """target += factor * source, in one pass."""
     if isinstance(factor, Tensor):
-        return target.addcmul_(wide(factor, source), source)
+        return target.addcmul_(broadcast_like(factor, source), source)
     return target.add_(source, alpha=factor)
 
 
 def plus(first: Tensor, factor: Scalar, second: Tensor) -> Tensor:
     """first + factor * second, in one pass."""
     if isinstance(factor, Tensor):
-        return torch.addcmul(first, wide(factor, second), second)
+        return torch.addcmul(first, broadcast_like(factor, second), second)
     return torch.add(first, second, alpha=factor)
 
 
@@ -65,8 +73,3 @@ def norm(tensor: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """A quotient that is zero where the denominator is."""
     return torch.where(denominator == 0, 0, numerator / denominator)
-
-
-def scaled(factor: Scalar, tensor: Tensor) -> Tensor:
-    """factor * tensor. For a plain 1 this is `tensor` itself, and no copy."""
-    return tensor if isinstance(factor, float) and factor == 1 else tensor * wide(factor, tensor)

@@ -20,9 +20,9 @@ def drive(
     waiting: Iterable[Run],
     callback: Callable[[Progress], object] | None = None,
     present: Callable[[Tensor], Any] = Tensor.clone,
-    abreast: int = 1,
+    n_parallel: int = 1,
 ) -> list[Run]:
-    """Step `abreast` runs at a time, each on a thread, so that only those hold memory.
+    """Step `n_parallel` runs at a time, each on a thread, so that only those hold memory.
 
     A callback must see them all, so then all are under way. `present` shows it the iterates.
     """
@@ -30,11 +30,11 @@ def drive(
     active: list[Run] = []
     waiting, seconds = iter(waiting), 0.0
     while True:
-        fresh = list(itertools.islice(waiting, None if callback else abreast - len(active)))
+        fresh = list(itertools.islice(waiting, None if callback else n_parallel - len(active)))
         runs, active = runs + fresh, active + fresh
         if not active:
             return runs
-        seconds += _step(active, abreast)
+        seconds += _step(active, n_parallel)
         if callback is not None:
             progress = Progress(
                 iteration=active[0].iteration,
@@ -50,15 +50,15 @@ def drive(
         active = [run for run in active if not run.finished]
 
 
-def _step(runs: list[Run], abreast: int) -> float:
+def _step(runs: list[Run], n_parallel: int) -> float:
     """Advance each run once, and return the seconds. Those left over share all threads in turn."""
     started, inference = time.perf_counter(), torch.is_inference_mode_enabled()
 
     def step(number: int) -> None:
         with torch.inference_mode(inference), torch.no_grad():  # Each thread has its own modes.
-            runs[number].step(share=1 / abreast)
+            runs[number].step(share=1 / n_parallel)
 
-    together = len(runs) - len(runs) % abreast if abreast > 1 else 0
+    together = len(runs) - len(runs) % n_parallel if n_parallel > 1 else 0
     threads.run(step, together)
     for run in runs[together:]:
         run.step(share=1)

@@ -4,13 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, add_, dot, ratio, wide
-from ctpddr.solvers.system import Direction, System
+from ctpddr.solvers.batching import Batched, add_, broadcast_like, dot, ratio
+from ctpddr.solvers.system import SearchDirection, System
 
 
 class InnerSolver(Batched):
     """Moves `system.v` towards the solution, given the residual rhs - M v."""
 
+    per_problem = ("before", "after", "goal")
     subsets = 1
     before: Tensor
     after: Tensor
@@ -32,7 +33,7 @@ class Gmres(InnerSolver):
 
     From a warm start the first residual is proportional to the last outer step, so the accuracy
     follows the outer progress. This is the form that keeps the M d orthogonal (Jiranek and
-    Rozloznik's adaptive simpler GMRES), in which every step updates v and its images at once.
+    Rozloznik's adaptive simpler GMRES), in which every step updates v and its products at once.
     Where it may not wait for the device, it takes as many steps as it last needed.
     """
 
@@ -47,27 +48,29 @@ class Gmres(InnerSolver):
         self.goal = self.tol**2 * self.before + torch.finfo(residual.dtype).tiny ** 0.9
         limit = self.max_iter if may_wait else self.needed
         restart = max(3, min(self.restart, 2**25 // residual.numel()))  # Bounds the memory.
-        basis: list[tuple[Direction, Tensor]] = []
+        basis: list[tuple[SearchDirection, Tensor]] = []
         source = residual
         for done in range(1, limit + 1):
             direction = system.direction(self.search(system, source))
             for earlier, square in basis:
-                overlap = -ratio(dot(direction.effect, earlier.effect), square)
+                overlap = -ratio(dot(direction.matvec, earlier.matvec), square)
                 for mine, theirs in zip(direction.tensors(), earlier.tensors(), strict=True):
                     add_(mine, overlap, theirs)
-            square, along = dot(direction.effect, direction.effect), dot(residual, direction.effect)
+            square, along = dot(direction.matvec, direction.matvec), dot(residual, direction.matvec)
             length = torch.where(self.after > self.goal, ratio(along, square), 0)
             system.move(length, direction)
             previous, self.after = self.after, self.after - length * along
             if done == limit or (may_wait and not (self.after > self.goal).any()):
                 break
-            add_(residual, -length, direction.effect)
+            add_(residual, -length, direction.matvec)
             self.after, source = dot(residual, residual), residual
             basis = [*basis, (direction, square)] if len(basis) + 1 < restart else []
             if basis:  # After a poor step the residual is nothing new, but M d is.
-                poor = wide(self.after > 0.8 * previous, residual)
-                effect = direction.effect * wide(ratio(self.after, square).sqrt(), residual)
-                source = torch.where(poor, effect, residual)
+                poor = broadcast_like(self.after > 0.8 * previous, residual)
+                matvec = direction.matvec * broadcast_like(
+                    ratio(self.after, square).sqrt(), residual
+                )
+                source = torch.where(poor, matvec, residual)
         if may_wait:
             self.needed = done
 
@@ -77,7 +80,7 @@ class Gmres(InnerSolver):
 
 
 class Sgd(Gmres):
-    """Variance-reduced stochastic gradient steps (SVRG) on subsets of the first block's rows.
+    """Variance-reduced stochastic gradient steps (SVRG) on subsets of the first term's rows.
 
     An epoch takes the full residual r once, and then preconditioned half steps
     d += P^-1 (r - M_S d) / 2, where M_S estimates M from the subset S. The full residual of the
@@ -95,11 +98,8 @@ class Sgd(Gmres):
         change = system.preconditioner(residual).mul_(0.5)
         sampled, *others = system.operators
         for subset in self.random.permutation(self.subsets)[: self.steps - 1]:
-            effect = system.effect(
-                change, [operator.forward(change) for operator in others], first=1
-            )
-            add_(
-                effect, system.factors[0], sampled.sample_normal(change, int(subset), self.subsets)
-            )
-            add_(change, 0.5, system.preconditioner(residual - effect))
+            matvec = system.matvec(change, [other.forward(change) for other in others], first=1)
+            estimate = sampled.sample_normal(change, int(subset), self.subsets)
+            add_(matvec, system.factors[0], estimate)
+            add_(change, 0.5, system.preconditioner(residual - matvec))
         return change

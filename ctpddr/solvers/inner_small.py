@@ -20,13 +20,13 @@ class _Dense:
     def __init__(self, system: System) -> None:
         v = system.v
         self.units = torch.eye(v.numel(), dtype=v.dtype, device=v.device).view(-1, *v.shape[1:])
-        self.images = [
+        self.products = [
             torch.cat([operator.forward(part) for part in self.units.split(256)])
             for operator in system.operators
         ]
 
     def rows(self, system: System) -> Tensor:
-        return system.effect(self.units, self.images).flatten(1)
+        return system.matvec(self.units, self.products).flatten(1)
 
 
 class Direct(InnerSolver):
@@ -50,7 +50,7 @@ class Direct(InnerSolver):
         change = torch.linalg.lu_solve(self.lu, self.pivots, residual.view(-1, 1))
         direction = system.direction(change.view_as(residual))
         system.move(1.0, direction)
-        left = residual - direction.effect
+        left = residual - direction.matvec
         self.before, self.after = dot(residual, residual), dot(left, left)
         self.goal = self.before / 4
 
@@ -83,15 +83,15 @@ class RandomDirections(InnerSolver):
         # One batch is always taken: at rest below `tol`, v would freeze the outer iteration.
         for done in range(0, self.max_iter, _DIRECTIONS):
             xi = self._draw(min(_DIRECTIONS, self.max_iter - done), r)
-            effects = self._apply(system, xi)
+            matvecs = self._apply(system, xi)
             # Each step sees the residual that the earlier ones left: a triangular system.
-            gram = effects @ effects.T
+            gram = matvecs @ matvecs.T
             if not self.line_search:
                 gram.diagonal().fill_(r.numel() * self.square_norm)
             gram.diagonal().clamp_(min=torch.finfo(r.dtype).tiny)
-            lengths = torch.linalg.solve_triangular(gram, effects @ r.T, upper=False).T
+            lengths = torch.linalg.solve_triangular(gram, matvecs @ r.T, upper=False).T
             total.addmm_(lengths, xi)
-            self.after = dot(r.addmm_(lengths, effects, alpha=-1), r)
+            self.after = dot(r.addmm_(lengths, matvecs, alpha=-1), r)
             if not self.after > self.goal:
                 break
         system.move(1.0, system.direction(system.preconditioner(total.view_as(residual))))
@@ -122,4 +122,4 @@ class RandomDirections(InnerSolver):
         if self.matrix is not None:
             return rows @ self.matrix
         changes = system.preconditioner(rows.view(-1, *system.v.shape[1:]))
-        return system.direction(changes).effect.flatten(1)
+        return system.direction(changes).matvec.flatten(1)

@@ -16,17 +16,18 @@ from ctpddr.solvers.problem import Problem
 class Method(Batched):
     """An iteration. It keeps its state, and the loop does all else."""
 
+    per_problem = ("x", "fixed_point_residual")
     problem: Problem
     x: Tensor
-    gap: Tensor
+    fixed_point_residual: Tensor
     """The size of the fixed-point residual at the last check, in the unit of x."""
 
     def step(self, iteration: int, check: bool) -> None:
-        """Advance once. Only a step before a `check` sets `gap`, or waits for the device."""
+        """Advance once. Only a step before a `check` sets the residual, or waits for the device."""
         raise NotImplementedError
 
-    def dual(self, block: int) -> Tensor:
-        """The dual variable of a block."""
+    def dual(self, term: int) -> Tensor:
+        """The dual variable of a term."""
         raise NotImplementedError
 
     def inner_status(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -67,8 +68,8 @@ class Run:
         check = self.iteration + 1 in (self._check_at, self.max_iter)
         self.method.step(self.iteration, check)
         self.iteration += 1
-        meter = self.method.problem.meter
-        self.pairs, meter.pairs = self.pairs + meter.pairs / len(self.active), 0.0
+        counter = self.method.problem.counter
+        self.pairs, counter.pairs = self.pairs + counter.pairs / len(self.active), 0.0
         if check:
             self._check_at = next_check(self.iteration)
             self._test(self.method)
@@ -88,18 +89,22 @@ class Run:
         """End the run where it stands."""
         if self.method is not None:
             if not self.method.x.isfinite().all():
-                raise DivergenceError(f"the iterates overflowed: {self.method.problem.doubt}")
+                raise DivergenceError(
+                    f"the iterates overflowed: {self.method.problem.divergence_hint}"
+                )
             self._retire(self.method, np.ones(len(self.active), bool))
 
     def _test(self, method: Method) -> None:
         assert self.monitor is not None
-        distance = self.monitor.observe(self.iteration, method.x, method.gap)
+        distance = self.monitor.observe(self.iteration, method.x, method.fixed_point_residual)
         last = self.iteration == self.max_iter
         done = distance <= self.tol
         suspect = last and not done.all() and not method.problem.matched
         if self.monitor.exploded() or (suspect and self.monitor.drifting()):
             symptom = self.monitor.symptom()
-            raise DivergenceError(f"the iteration diverges ({symptom}): {method.problem.doubt}")
+            raise DivergenceError(
+                f"the iteration diverges ({symptom}): {method.problem.divergence_hint}"
+            )
         if (status := method.inner_status()) is not None:
             self.inner_missed[self.active], stalled = status
             distance = np.where(stalled, np.inf, distance)

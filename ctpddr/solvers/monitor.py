@@ -23,26 +23,29 @@ class Monitor(Batched):
     windows grow with the run, that is right for a power law and cautious for a linear rate.
     """
 
+    per_problem = ("snapshots", "sizes", "residuals", "moves")
+
     def __init__(self, start: Tensor) -> None:
         self.snapshots = [start.clone()]
         self.iterations = [0]
         # One entry for each check. They are on the host, and lead with the batch like all tensors.
         self.sizes: list[Tensor] = []
-        self.gaps: list[Tensor] = []
+        self.residuals: list[Tensor] = []
         self.moves: list[Tensor] = []
         self.rounding = torch.finfo(start.dtype).eps
 
-    def observe(self, iteration: int, x: Tensor, gap: Tensor) -> np.ndarray:
+    def observe(self, iteration: int, x: Tensor, fixed_point_residual: Tensor) -> np.ndarray:
         """Take in the iterate and the size of its fixed-point residual; return the distances."""
-        found = torch.stack([norm(x), gap, norm(x - self.snapshots[0])]).cpu().double()
-        for series, values in zip((self.sizes, self.gaps, self.moves), found, strict=True):
+        norms = [norm(x), fixed_point_residual, norm(x - self.snapshots[0])]
+        found = torch.stack(norms).cpu().double()
+        for series, values in zip((self.sizes, self.residuals, self.moves), found, strict=True):
             series.append(values)
         self.snapshots = [*self.snapshots, x.clone()][-_LAG:]
         self.iterations.append(iteration)
         if len(self.moves) < 2 * _LAG:
             return np.full(len(x), np.inf)
 
-        size, gap_size, move = found.numpy()
+        size, residual, move = found.numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
             # Scale the earlier move to a window as long, relative to the run, as the latest.
             first, middle, last = (self.iterations[-1 - n * _LAG] + 1 for n in (2, 1, 0))
@@ -52,21 +55,21 @@ class Monitor(Batched):
             # A run's last check may come early, and see only a part of the usual window.
             remaining *= (next_check(self.iterations[-2]) + 1 - middle) / (last - middle)
             remaining = np.where(move <= 30 * self.rounding * size, move, remaining)
-            distance = np.maximum(remaining, gap_size) / size
+            distance = np.maximum(remaining, residual) / size
             # A limit of zero has no relative distance; the run's own scale stands in.
-            peak = torch.stack(self.sizes + self.gaps).amax(0).numpy()
-            vanished = np.nan_to_num((move + gap_size) / peak)
+            peak = torch.stack(self.sizes + self.residuals).amax(0).numpy()
+            vanished = np.nan_to_num((move + residual) / peak)
         return np.where(size <= self.rounding * peak, vanished, distance)
 
     def exploded(self) -> bool:
         """Whether some iterate overflowed, or grew faster than any power of the iteration."""
-        now = self.sizes[-1] + self.gaps[-1]
+        now = self.sizes[-1] + self.residuals[-1]
         if not now.isfinite().all():
             return True
         if len(self.sizes) < 2 * _LAG:
             return False
         earlier = slice(self._halfway() + 1)
-        before = torch.stack(self.sizes[earlier] + self.gaps[earlier]).amax(0)
+        before = torch.stack(self.sizes[earlier] + self.residuals[earlier]).amax(0)
         return bool(((now > 1e3 * before) & (before > 0)).any())
 
     def drifting(self) -> bool:

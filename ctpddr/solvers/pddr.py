@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ctpddr.solvers.batching import Scalar, add_, norm, scaled, wide
+from ctpddr.solvers.batching import Scalar, add_, broadcast_like, norm
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
-from ctpddr.solvers.problem import Block, LinearMap, Problem, StepRule
+from ctpddr.solvers.problem import DualTerm, LinearMap, Problem, StepRule
 from ctpddr.solvers.proximal import Quadratic
 from ctpddr.solvers.system import System
 from ctpddr.solvers.variable import Variable
@@ -17,7 +17,7 @@ _REFRESH_EVERY = 128
 
 
 class Pddr(Method):
-    """PDDR with a primal step t, a dual step s_i for each block and the relaxation theta.
+    """PDDR with a primal step t, a dual step s_i for each term and the relaxation theta.
 
         x = prox(t G~, p),   y_i = prox(s_i F_i*~, q_i)
         (1 + t mu_G) v + t sum_i V_i* w_i = 2 x - p,    (1 + s_i mu_i) w_i = 2 y_i - q_i + s_i A_i v
@@ -39,22 +39,22 @@ class Pddr(Method):
         mu: Sequence[Scalar] | None = None,
     ) -> None:
         self.problem, self.rule, self.inner = problem, rule, inner
-        mu = mu or [0.0] * (1 + len(problem.blocks))
-        carried = [_carried(block) for block in problem.blocks]
-        operators = [block.operator for block in carried]
+        mu = mu or [0.0] * (1 + len(problem.terms))
+        carried = [_in_image_space(term) for term in problem.terms]
+        operators = [term.operator for term in carried]
         start, steps = problem.start, rule.steps
         self.system = self.system_type(
             operators, start.clone(), problem.preconditioner, inner.subsets
         )
         self.primal = Variable(problem.primal, mu[0], steps.tau, start.clone())
         self.duals = []
-        for i, (block, sigma) in enumerate(zip(carried, steps.sigma, strict=True)):
-            image = self.system.image(i)
-            point = image * wide(sigma, image)
+        for i, (term, sigma) in enumerate(zip(carried, steps.sigma, strict=True)):
+            product = self.system.product(i)
+            point = product * broadcast_like(sigma, product)
             if problem.dual_start is not None:
-                y, original = problem.dual_start[i], problem.blocks[i]
-                point += y if block is original else original.operator.backward(y)
-            self.duals.append(Variable(block.conjugate, mu[1 + i], sigma, point))
+                y, original = problem.dual_start[i], problem.terms[i]
+                point += y if term is original else original.operator.backward(y)
+            self.duals.append(Variable(term.conjugate, mu[1 + i], sigma, point))
         self._set_matrix()
 
     @property
@@ -74,7 +74,7 @@ class Pddr(Method):
         may_wait = check or self.system.v.device.type == "cpu"
         self.inner.solve(self.system, self.residual(), may_wait)
         if check:
-            self.gap = norm(self.system.v - self.x)
+            self.fixed_point_residual = norm(self.system.v - self.x)
         self.relax(self.rule.steps.theta)
 
     def residual(self) -> Tensor:
@@ -90,15 +90,14 @@ class Pddr(Method):
         for i, dual in enumerate(self.duals):
             dual.advance(theta, self._w(i).sub_(dual.value))
 
-    def _w(self, block: int) -> Tensor:
-        dual = self.duals[block]
-        return scaled(
-            1 / dual.damping, add_(dual.reflection(), dual.step, self.system.image(block))
-        )
+    def _w(self, term: int) -> Tensor:
+        dual = self.duals[term]
+        w = add_(dual.reflection(), dual.step, self.system.product(term))
+        return w if dual.mu == 0 else w.div_(broadcast_like(dual.damping, w))
 
-    def dual(self, block: int) -> Tensor:
-        term = self.problem.blocks[block]
-        return term.dual_at(self.x) if term.least_squares else self.duals[block].value
+    def dual(self, term: int) -> Tensor:
+        found = self.problem.terms[term]
+        return found.dual_at(self.x) if found.least_squares else self.duals[term].value
 
     def inner_status(self) -> tuple[np.ndarray, np.ndarray]:
         return self.inner.status()
@@ -124,13 +123,13 @@ class _Normal(LinearMap):
         return self.operator.sample_normal(x, subset, subsets)
 
 
-def _carried(block: Block) -> Block:
+def _in_image_space(term: DualTerm) -> DualTerm:
     """Carry V* q in place of q where the proximal map is affine, and so commutes with V*.
 
     The iterates are the same, and the right-hand side needs no back projection of its own.
     """
-    conjugate = block.conjugate
-    if not (block.least_squares and isinstance(conjugate, Quadratic)):
-        return block
-    linear = None if conjugate.linear is None else block.operator.backward(conjugate.linear)
-    return Block(_Normal(block.operator), Quadratic(conjugate.modulus, linear))
+    conjugate = term.conjugate
+    if not (term.least_squares and isinstance(conjugate, Quadratic)):
+        return term
+    linear = None if conjugate.linear is None else term.operator.backward(conjugate.linear)
+    return DualTerm(_Normal(term.operator), Quadratic(conjugate.strong_convexity, linear))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, wide
+from ctpddr.solvers.batching import Batched, Scalar, broadcast_like
 from ctpddr.solvers.proximal import Proximal, Quadratic
 from ctpddr.solvers.variable import Variable
 
@@ -39,7 +39,7 @@ class LinearMap(Batched):
 
 
 @dataclass
-class Block(Batched):
+class DualTerm(Batched):
     """One term F(A x): the operator, and the convex conjugate F*."""
 
     operator: LinearMap
@@ -47,18 +47,19 @@ class Block(Batched):
 
     @property
     def least_squares(self) -> bool:
-        """Whether F(u) = |u - linear|^2 / (2 modulus), so that y = (A x - linear) / modulus."""
+        """Whether F(u) = |u - linear|^2 / (2 gamma), so that y = (A x - linear) / gamma."""
         if not isinstance(self.conjugate, Quadratic):
             return False
-        return isinstance(self.conjugate.modulus, Tensor) or self.conjugate.modulus > 0
+        gamma = self.conjugate.strong_convexity
+        return isinstance(gamma, Tensor) or gamma > 0
 
     def dual_at(self, x: Tensor) -> Tensor:
-        """The y that belongs to x, in a least-squares block."""
+        """The y that belongs to x, in a least-squares term."""
         assert isinstance(self.conjugate, Quadratic)
-        misfit = self.operator.forward(x)
+        residual = self.operator.forward(x)
         if self.conjugate.linear is not None:
-            misfit -= self.conjugate.linear
-        return misfit.div_(wide(self.conjugate.modulus, misfit))
+            residual -= self.conjugate.linear
+        return residual.div_(broadcast_like(self.conjugate.strong_convexity, residual))
 
 
 class Preconditioner(Batched):
@@ -72,7 +73,7 @@ class Preconditioner(Batched):
 
 
 @dataclass
-class Meter:
+class PairCounter:
     """Counts the work of the costly operator, in pairs, summed over a batch."""
 
     pairs: float = 0.0
@@ -80,22 +81,24 @@ class Meter:
 
 @dataclass
 class Problem(Batched):
-    """A batch of problems. `doubt` says why convergence is not assured, and what would help."""
+    """A batch of problems. `divergence_hint` says why they may diverge, and what would help."""
 
+    per_problem = ("start", "dual_start")
     primal: Proximal
-    blocks: list[Block]
+    terms: list[DualTerm]
     start: Tensor
     matched: bool
-    doubt: str
-    meter: Meter = field(default_factory=Meter)
+    divergence_hint: str
+    counter: PairCounter = field(default_factory=PairCounter)
     preconditioner: Preconditioner = field(default_factory=Preconditioner)
     dual_start: list[Tensor] | None = None
 
 
 @dataclass
 class Steps(Batched):
-    """The primal step, a dual step for each block, and the relaxation."""
+    """The primal step, a dual step for each term, and the relaxation."""
 
+    per_problem = ("tau", "sigma")
     tau: Scalar
     sigma: tuple[Scalar, ...]
     theta: float

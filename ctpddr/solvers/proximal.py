@@ -2,61 +2,67 @@
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 from torch import Tensor
 
 from ctpddr.errors import InputError
-from ctpddr.solvers.batching import Batched, Scalar, plus, wide
+from ctpddr.solvers.batching import Batched, Scalar, broadcast_like, plus
 
 
 class Proximal(Batched):
-    """A convex function f = f0 + modulus/2 |x|^2, with f0 convex."""
+    """A convex function f = f0 + gamma/2 |x|^2, with f0 convex and gamma its `strong_convexity`."""
 
-    modulus: Scalar = 0.0
+    per_problem: ClassVar[tuple[str, ...]] = ("strong_convexity",)
+    strong_convexity: Scalar = 0.0
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
         """The minimiser of step f(x) + |x - point|^2 / 2, as a new tensor."""
         raise NotImplementedError
 
-    def less(self, mu: Scalar) -> Self:
+    def minus_quadratic(self, mu: Scalar) -> Self:
         """f - mu/2 |x|^2, for mu up to the modulus."""
         reduced = copy.copy(self)
-        reduced.modulus = self.modulus - mu
+        reduced.strong_convexity = self.strong_convexity - mu
         return reduced
 
 
 class Quadratic(Proximal):
-    """f(x) = modulus/2 |x|^2 + <linear, x>."""
+    """f(x) = gamma/2 |x|^2 + <linear, x>."""
 
-    def __init__(self, modulus: Scalar, linear: Tensor | None = None) -> None:
-        self.modulus, self.linear = modulus, linear
+    per_problem = ("linear",)
+
+    def __init__(self, strong_convexity: Scalar, linear: Tensor | None = None) -> None:
+        self.strong_convexity, self.linear = strong_convexity, linear
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        shrink = wide(1 / (1 + step * self.modulus), point)
+        shrink = broadcast_like(1 / (1 + step * self.strong_convexity), point)
         if self.linear is None:
             return point * shrink
         return plus(point, -step, self.linear).mul_(shrink)
 
 
 class Nonnegative(Proximal):
-    """f(x) = modulus/2 |x|^2 on x >= 0."""
+    """f(x) = gamma/2 |x|^2 on x >= 0."""
 
-    def __init__(self, modulus: Scalar) -> None:
-        self.modulus = modulus
+    def __init__(self, strong_convexity: Scalar) -> None:
+        self.strong_convexity = strong_convexity
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        return point.clamp(min=0).mul_(wide(1 / (1 + step * self.modulus), point))
+        return point.clamp(min=0).mul_(
+            broadcast_like(1 / (1 + step * self.strong_convexity), point)
+        )
 
 
-class Given(Proximal):
+class UserProximal(Proximal):
     """A function known only by the map `prox(point, step)`, for a batch of one problem."""
 
-    def __init__(self, prox: Callable[[Tensor, float], Tensor], modulus: float) -> None:
-        self.prox, self.modulus, self.whole_modulus = prox, modulus, modulus
+    def __init__(self, prox: Callable[[Tensor, float], Tensor], strong_convexity: float) -> None:
+        self.prox = prox
+        self.strong_convexity = self.declared_convexity = strong_convexity
 
     def __call__(self, point: Tensor, step: Scalar) -> Tensor:
-        mu = float(self.whole_modulus - self.modulus)
+        mu = float(self.declared_convexity - self.strong_convexity)
         rest = 1 - float(step) * mu
         if rest <= 0:
             raise InputError(

@@ -8,11 +8,13 @@ from typing import Any
 import torch
 
 from ctpddr.choices import METHODS, one_of, positive
+from ctpddr.options import keywords_of, require_known
 from ctpddr.solvers import step_rules
 from ctpddr.solvers.driver import drive, history_of, warn_if_short
+from ctpddr.solvers.methods import start_run
 from ctpddr.solvers.options import SolverOptions
-from ctpddr.solvers.problem import Block, Problem, StepRule, Steps
-from ctpddr.solvers.proximal import Given
+from ctpddr.solvers.problem import DualTerm, Problem, StepRule, Steps
+from ctpddr.solvers.proximal import UserProximal
 from ctpddr.solvers.reports import History, Progress
 from ctpddr.solvers.user_operators import UserOperator
 
@@ -42,6 +44,7 @@ class SaddleResult:
     history: History
 
 
+@keywords_of(SolverOptions)
 def solve_saddle(
     forward: Any,
     backward: Any,
@@ -54,21 +57,14 @@ def solve_saddle(
     gamma_g: float = 0.0,
     gamma_f: float = 0.0,
     mismatch_norm: float | None = None,
-    steps: Any = "auto",
-    theta: float | None = None,
     tol: float = 1e-6,
-    max_iter: int | None = None,
-    inner: str = "gmres",
-    inner_tol: float | None = None,
-    inner_max_iter: int | None = None,
-    seed: int = 0,
     callback: Callable[[Progress], object] | None = None,
+    **keywords: Any,
 ) -> SaddleResult:
     """Find x and y with  0 in dG(x) + V* y  and  0 in dF*(y) - A x.
 
     For V = A, that is the saddle point of  G(x) + <A x, y> - F*(y).  The callables get, and the
-    result holds, NumPy arrays, unless `init` or a matrix is a tensor. The options from `steps` on
-    are those of `Reconstructor`.
+    result holds, NumPy arrays, unless `init` or a matrix is a tensor.
 
     Args:
         forward: A, as an m x n matrix (dense or SciPy sparse) or a callable.
@@ -83,6 +79,9 @@ def solve_saddle(
             method use it.
         gamma_f: The same for F*.
         mismatch_norm: |A - V|. It is computed for matrices, and cannot be for callables.
+        tol: The estimated distance to the limit, relative to |x|, at which to stop.
+        callback: Gets a `Progress` after each iteration, and returns True to stop.
+        {options}
 
     Raises:
         DivergenceError: If the iterates grow without bound.
@@ -97,31 +96,37 @@ def solve_saddle(
         (array([-3.]), array([-6.]), True)
     """
     method = one_of("method", method, [name for name in METHODS if name != "fbp"])
-    options = SolverOptions(
-        method, steps, theta, tol, max_iter, inner, inner_tol, inner_max_iter, seed
-    )
+    require_known(solve_saddle, keywords)
+    options = SolverOptions(method=method, tol=tol, **keywords)
     gamma_g = positive("gamma_g", gamma_g, or_zero=True)
     gamma_f = positive("gamma_f", gamma_f, or_zero=True)
     with torch.no_grad():
         operator = UserOperator(forward, backward, init, exact=method == "pddr")
         if mismatch_norm is not None:
             mismatch_norm = positive("mismatch_norm", mismatch_norm, or_zero=True)
-        elif options.needs_mismatch:
+        elif options.steps == "certified" or method == "pddr-adapted":
             mismatch_norm = operator.mismatch_norm()
         chosen = _steps(options, operator, gamma_g, gamma_f, mismatch_norm)
         mu, admissible = step_rules.adapted_mu(gamma_g, gamma_f, mismatch_norm)
         adapted = method == "pddr-adapted"
         problem = Problem(
-            primal=Given(operator.on_tensors("prox_g", prox_g), gamma_g),
-            blocks=[Block(operator, Given(operator.on_tensors("prox_f", prox_f), gamma_f))],
+            primal=UserProximal(operator.on_tensors("prox_g", prox_g), gamma_g),
+            terms=[
+                DualTerm(operator, UserProximal(operator.on_tensors("prox_f", prox_f), gamma_f))
+            ],
             start=operator.start,
             matched=operator.matched,
-            doubt=_DOUBTS[operator.matched],
-            meter=operator.meter,
+            divergence_hint=_DIVERGENCE_HINTS[operator.matched],
+            counter=operator.counter,
             dual_start=None if dual_init is None else [operator.dual_like(dual_init)],
         )
-        run = options.start(
-            problem, StepRule(chosen), mu=mu if adapted else None, reduction=1e-3, keep_dual=0
+        run = start_run(
+            options,
+            problem,
+            StepRule(chosen),
+            mu=mu if adapted else None,
+            reduction=1e-3,
+            keep_dual=0,
         )
         drive([run], callback, operator.present)
     warn_if_short([run], method)
@@ -138,7 +143,7 @@ def solve_saddle(
     )
 
 
-_DOUBTS = {
+_DIVERGENCE_HINTS = {
     True: "the steps are too long, or there is no saddle point; try steps='auto'",
     False: "V* is not the adjoint of A, and G and F* are not convex enough to make up for it; "
     "use the exact adjoint, or make gamma_g gamma_f exceed |A - V|^2 / 4",
@@ -153,10 +158,10 @@ def _steps(
     mismatch: float | None,
 ) -> Steps:
     if not isinstance(options.steps, str):
-        return options.explicit_steps(1)
+        return step_rules.explicit(options.steps, options.theta, 1)
     norm = operator.norm() or 1.0
     if options.steps == "certified":
-        return step_rules.certified(gamma_g, gamma_f, norm, mismatch, options.theta, blocks=1)
+        return step_rules.certified(gamma_g, gamma_f, norm, mismatch, options.theta, terms=1)
     # Weigh the two spaces so that both functions are equally convex.
     balance = math.sqrt(gamma_f / gamma_g) if gamma_g and gamma_f else 1.0
     theta = options.theta or 1.0

@@ -1,23 +1,24 @@
 """The linear system in each PDDR iteration, as an inner solver sees it."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, add_, is_field, wide
+from ctpddr.solvers.batching import Batched, Scalar, add_, broadcast_like, is_field
 from ctpddr.solvers.problem import LinearMap, Preconditioner
 
 
 @dataclass
-class Direction:
-    """A change d of v, with M d and with what each block keeps of it."""
+class SearchDirection:
+    """A change d of v, with M d and with what each term keeps of it."""
 
     change: Tensor
-    effect: Tensor
-    images: list[Tensor]
+    matvec: Tensor
+    products: list[Tensor]
 
     def tensors(self) -> list[Tensor]:
-        return [self.change, self.effect, *self.images]
+        return [self.change, self.matvec, *self.products]
 
 
 class System(Batched):
@@ -26,6 +27,8 @@ class System(Batched):
     It lasts through the run, so v is always warm. It keeps each A_i v up to date, so one
     direction costs one application of each A_i and V_i*, and the outer iteration costs none.
     """
+
+    per_problem: ClassVar[tuple[str, ...]] = ("v", "products", "shift", "factors")
 
     def __init__(
         self, operators: list[LinearMap], v: Tensor, preconditioner: Preconditioner, subsets: int
@@ -39,35 +42,35 @@ class System(Batched):
 
     def refresh(self) -> None:
         """Recompute each A_i v, which gathers rounding errors as it is updated."""
-        self.images = [operator.forward(self.v) for operator in self.operators]
+        self.products = [operator.forward(self.v) for operator in self.operators]
 
-    def image(self, block: int) -> Tensor:
+    def product(self, term: int) -> Tensor:
         """A_i v."""
-        return self.images[block]
+        return self.products[term]
 
     def set_matrix(self, shift: Scalar, factors: list[Scalar]) -> None:
         self.shift, self.factors = shift, factors
         self.preconditioner.prepare(shift, factors, self.subsets)
         self.version += 1
 
-    def direction(self, change: Tensor) -> Direction:
-        images = [operator.forward(change) for operator in self.operators]
-        return Direction(change, self.effect(change, images), images)
+    def direction(self, change: Tensor) -> SearchDirection:
+        products = [operator.forward(change) for operator in self.operators]
+        return SearchDirection(change, self.matvec(change, products), products)
 
-    def effect(self, change: Tensor, images: list[Tensor], first: int = 0) -> Tensor:
-        """M d, from each A_i d. The blocks before `first` are left out."""
-        effect = change * wide(self.shift, change)
-        for operator, factor, image in zip(
-            self.operators[first:], self.factors[first:], images, strict=True
+    def matvec(self, change: Tensor, products: list[Tensor], first: int = 0) -> Tensor:
+        """M d, from each A_i d. The terms before `first` are left out."""
+        matvec = change * broadcast_like(self.shift, change)
+        for operator, factor, product in zip(
+            self.operators[first:], self.factors[first:], products, strict=True
         ):
             if is_field(factor):
-                effect += operator.backward(image * factor)
+                matvec += operator.backward(product * factor)
             else:
-                add_(effect, factor, operator.backward(image))
-        return effect
+                add_(matvec, factor, operator.backward(product))
+        return matvec
 
-    def move(self, length: Scalar, direction: Direction) -> None:
+    def move(self, length: Scalar, direction: SearchDirection) -> None:
         """v += length d."""
         add_(self.v, length, direction.change)
-        for image, change in zip(self.images, direction.images, strict=True):
-            add_(image, length, change)
+        for product, change in zip(self.products, direction.products, strict=True):
+            add_(product, length, change)

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ctpddr import theory
 from ctpddr.errors import InputError
-from ctpddr.solvers.problem import LinearMap, Meter
+from ctpddr.solvers.problem import LinearMap, PairCounter
 
 
 class UserOperator(LinearMap):
     """A and V* for one problem. If `exact`, V* must be the adjoint of A."""
 
     def __init__(self, forward: Any, backward: Any, init: Any, exact: bool) -> None:
-        self.meter = Meter()
+        self.counter = PairCounter()
         given = next((item for item in (init, forward, backward) if isinstance(item, Tensor)), None)
         self.numpy = given is None
         narrow = given is not None and given.dtype == torch.float32
@@ -101,7 +101,7 @@ class UserOperator(LinearMap):
         return torch.atleast_2d(matrix)
 
     def _apply(self, name: str, function: Any, batch: Tensor) -> Tensor:
-        self.meter.pairs += len(batch) / 2
+        self.counter.pairs += len(batch) / 2
         if callable(function):
             return torch.stack([self._copy(function(self.present(item[None]))) for item in batch])
         if batch.shape[1:] != function.shape[1:]:
@@ -119,19 +119,18 @@ class UserOperator(LinearMap):
     def _passes_dot_test(self) -> bool:
         random = torch.Generator().manual_seed(0)
         x = torch.randn(3, *self.start.shape[1:], generator=random).to(self.start)
-        image = self.forward(x)
-        self.dual_shape = tuple(image.shape[1:])
-        y = torch.randn(image.shape, generator=random).to(image)
+        product = self.forward(x)
+        self.dual_shape = tuple(product.shape[1:])
+        y = torch.randn(product.shape, generator=random).to(product)
         back = self.backward(y)
         if back.shape != x.shape:
             raise InputError(
                 f"backward returns shape {tuple(back.shape[1:])} but x has {tuple(x.shape[1:])}; "
                 "V* must map back to the shape of x"
             )
-        defect = (
-            image.reshape(3, -1) @ y.reshape(3, -1).T - x.reshape(3, -1) @ back.reshape(3, -1).T
-        )
-        return bool(defect.norm() <= 1e3 * torch.finfo(self.dtype).eps * image.norm())
+        ax, y, x, back = (vectors.reshape(3, -1) for vectors in (product, y, x, back))
+        defect = ax @ y.T - x @ back.T
+        return bool(defect.norm() <= 1e3 * torch.finfo(self.dtype).eps * product.norm())
 
     def _copy(self, value: Any) -> Tensor:
         tensor = value.detach() if isinstance(value, Tensor) else torch.tensor(np.array(value))

@@ -4,13 +4,13 @@ import sys
 import pytest
 
 from ctpddr.cli import console
-from ctpddr.cli.console import Meter
-from tests.batch.support import FBP, STACK, run, write_scan
+from ctpddr.cli.console import ProgressMeter
+from tests.pipeline.support import FBP, STACK, run, write_scan
 
 
 def test_time_left_ignores_start_up_and_skipped_work():
     now = [100.0]
-    meter = Meter(lambda: now[0])
+    meter = ProgressMeter(lambda: now[0])
     meter.advance(0.25, earlier=True)
     meter.advance(0.25, earlier=True)
     assert meter.time_left() == ""

@@ -6,16 +6,16 @@ from dataclasses import asdict
 import pytest
 
 import ctpddr
-from ctpddr.batch.settings import SolverSettings
 from ctpddr.cli.parser import build_parser
-from tests.batch.support import SCRIPT, names, run
+from ctpddr.pipeline.settings import SolverSettings
+from tests.pipeline.support import SCRIPT, names, run
 
 FLAGS = """
 -o --output --format --slices --overwrite --phantom --noise
 --angles --angle-range --angle-unit --arc --endpoint --no-endpoint --data-kind --axes --dataset
 --tiffs --flat --dark --open-beam --center --every --size --bin-width --pixel-size
 --source-to-axis --source-to-detector --pad --no-pad --poisson --remove-stripes
---method --tv --l2 --epsilon --data-weight --no-nonnegative --tol --max-iter --steps --inner
+--method --prior --tv --l2 --epsilon --data-weight --no-nonnegative --tol --max-iter --steps --inner
 --theta --inner-tol --inner-max-iter --seed --diagnose --backend --model --back-model --device
 --workers --scheduler -q --quiet --version -h --help
 """

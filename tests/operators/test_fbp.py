@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-import torch
 
 from ctpddr import FanBeam, ParallelBeam, Reconstructor
-from ctpddr.operators.fbp import fill_masked
 from ctpddr.phantoms import Phantom
 
 PHANTOM = Phantom(((1.0, 0.7, 0.5, 0.1, -0.1, 20.0), (0.5, 0.2, 0.2, 0.3, 0.0, 0.0)))
@@ -34,8 +32,3 @@ def test_flat_regions_get_their_value(geometry):
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(truth, 2), (5, 5))
     flat = (np.ptp(windows, axis=(2, 3)) == 0) & (truth > 0)
     assert np.sqrt(np.mean((image - truth)[flat] ** 2)) < 0.02
-
-
-def test_masked_rays_are_interpolated():
-    views = torch.tensor([[[np.nan, 1, np.nan, np.nan, 4, np.nan], [np.nan] * 6]])
-    assert fill_masked(views, views.isfinite()).tolist() == [[[1, 1, 2, 3, 4, 4], [0] * 6]]

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from ctpddr import InputError, Projector, Reconstructor
 from ctpddr.choices import METHODS
-from ctpddr.reconstruction.terms import HuberConjugate
+from ctpddr.priors.tv import HuberConjugate
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from tests.support import distance, noisy_sinogram, small_geometry
 
@@ -151,13 +151,15 @@ class StaysOnMeta(TorchDispatchMode):
 @pytest.mark.parametrize("method", METHODS[:-1])
 def test_a_step_stays_on_the_device_and_does_not_wait(method):
     model = Reconstructor(GEOMETRY, method=method)
-    task, _ = model._task(BATCH, torch.rand(BATCH.shape))
-    mu = task._mu()
-    task._mu = lambda: mu
-    task.slices, task.tv = task.slices._map(lambda tensor: tensor.to("meta")), task.tv.to("meta")
-    data = Quadratic(1 / task.slices.l0, task.slices.sinograms)
-    functions = Nonnegative(task.l2), data, HuberConjugate(task.tv, task.epsilon)
-    solver = task.start(slice(None), task.directions, functions).method
+    problem, _ = model._problem(BATCH, torch.rand(BATCH.shape))
+    mu, data = problem._mu(), problem.data
+    problem._mu = lambda: mu
+    data.stats.disc = [tensor.to("meta") for tensor in data.stats.disc]
+    vars(data).update({k: v.to("meta") for k, v in vars(data).items() if torch.is_tensor(v)})
+    problem.tv = problem.tv.to("meta")
+    data_term = Quadratic(1 / data.data_weight, data.sinograms)
+    functions = Nonnegative(problem.l2), data_term, HuberConjugate(problem.tv, problem.epsilon)
+    solver = problem.start(slice(None), problem.directions, functions).method
     solver.step(0, check=False)
     with StaysOnMeta():
         solver.step(5, check=False)  # The steps change here.

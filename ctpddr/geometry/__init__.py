@@ -1,0 +1,11 @@
+"""Scan geometries. Each says its own shapes, rays and record entry.
+
+Row 0 is the top: pixel (i, j) is centred on x = (j - (W-1)/2) p, y = ((H-1)/2 - i) p.
+At angle t the detector runs along (cos t, sin t), and bin k lies at (k - center) bin_width.
+"""
+
+from ctpddr.geometry.base import ByGeometry, Geometry, require_geometry
+from ctpddr.geometry.fan import FanBeam
+from ctpddr.geometry.parallel import ParallelBeam
+
+__all__ = ["ByGeometry", "FanBeam", "Geometry", "ParallelBeam", "require_geometry"]

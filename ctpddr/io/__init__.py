@@ -1,0 +1,1 @@
+"""Files: find and read scans, and write images with their records."""

@@ -1,0 +1,142 @@
+"""Listed angles: where they come from, which entries apply, and their unit."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ctpddr.choices import parse_range
+from ctpddr.errors import InputError
+from ctpddr.io.isolation import parsing
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.readers import load, reader_of
+from ctpddr.io.readers.named import ANGLES, is_list
+from ctpddr.io.readers.npy import NpyReader
+from ctpddr.io.readers.table import TableReader, load_angles
+from ctpddr.io.stored import RawScan
+from ctpddr.limits import MAX_VIEWS, within
+
+_GOLDEN_STEPS = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
+
+
+def gather_angles(raw: RawScan, path: Path, options: ScanOptions) -> None:
+    """Replace `raw.angles` by the list that applies: the user's, the scan's, or one beside it."""
+    if isinstance(options.angles, tuple):
+        raw.angles, raw.angle_unit = np.array(options.angles), "exactly radians"
+    elif isinstance(options.angles, str):
+        _read_file(raw, Path(options.angles))
+    elif options.arc is not None or options.endpoint is not None:
+        raw.angles = None
+    elif raw.angles is None and (beside := _file_beside(path, raw)):
+        # A plain angles.txt among several scans need not be meant for this one.
+        meant = path.is_dir() or beside.stem.startswith(path.stem) or options.angle_range
+        if meant or _fits(beside, raw):
+            _read_file(raw, beside)
+            raw.notes.append(f"Took the angles from {beside.name} (--angles or --arc overrides).")
+        else:
+            raw.notes.append(f"Left {beside.name} aside: it does not list one angle for each view.")
+    if options.angle_range:
+        if raw.angles is None:
+            raise InputError("--angle-range picks from a list of angles; give --angles FILE too")
+        raw.angles = raw.angles[parse_range("angle_range", options.angle_range)]
+
+
+def is_angle_file(path: Path) -> bool:
+    """Whether the name says so, as angles.txt and tooth_theta.npy do."""
+    plain = TableReader.accepts(path) or NpyReader.accepts(path)
+    return plain and bool(re.fullmatch(rf"(.*[\W_])?{ANGLES}", path.stem, re.IGNORECASE))
+
+
+def listed_radians(raw: RawScan, views: int, options: ScanOptions) -> np.ndarray:
+    """Check `raw.angles` against the data, and convert them."""
+    values = raw.angles
+    assert values is not None
+    if len(values) != views:
+        raise InputError(
+            f"there are {len(values)} angles for {views} views; give the right ones with "
+            f"--angles FILE, or pick them with --angle-range {_likely_range(values, views)}"
+        )
+    if not (np.abs(values) < 1e9).all():
+        raise InputError("an angle is NaN or absurdly large; give the angles with --angles FILE")
+    if views > 1 and not np.ptp(values):
+        raise InputError("all the angles are equal; give them with --angles FILE or --arc")
+    unit = options.angle_unit or _unit(values, (raw.angle_unit or "").lower(), raw.notes)
+    return np.radians(values) if unit == "degrees" else values
+
+
+def _unit(values: np.ndarray, stated: str, notes: list[str]) -> str:
+    span = float(np.ptp(values))
+    if stated == "exactly radians":
+        return "radians"
+    within_a_turn = span <= 2.1 * np.pi
+    doubt = f"the angles span {span:.4g}"
+    if stated.startswith(("deg", "°")):
+        if not within_a_turn or len(values) == 1:
+            return "degrees"
+        doubt += " but are marked as degrees"
+    elif stated.startswith("rad"):
+        if min(abs(span - 180), abs(span - 360)) > 10:
+            return "radians"
+        doubt += " but are marked as radians"
+    else:
+        golden = np.abs(_GOLDEN_STEPS - np.median(np.abs(np.diff(values)))).min() < 1e-3
+        if (within_a_turn and span > 0.4) or (span >= 26 and not golden):
+            unit = "radians" if within_a_turn else "degrees"
+            notes.append(f"Read the angles as {unit}: they span {span:.4g} (--angle-unit).")
+            return unit
+    raise InputError(f"{doubt}; say --angle-unit degrees or --angle-unit radians")
+
+
+def _likely_range(values: np.ndarray, views: int) -> str:
+    """The entries left without the repeats at both ends, which belong to flats and darks."""
+    steps = np.abs(np.diff(values))
+    moving = np.flatnonzero(steps > 0.1 * steps.sum() / max(1, len(steps)))
+    if len(moving) and moving[-1] + 2 - moving[0] == views:
+        return f"{moving[0]}:{moving[-1] + 2} (the entries between the repeats)"
+    return "A:B"
+
+
+def _file_beside(path: Path, raw: RawScan) -> Path | None:
+    """NAME_angles.txt beside a scan; otherwise angles.txt in its folder."""
+    folder = path if path.is_dir() else path.parent
+    if path.is_dir() and raw.flat and path not in raw.flat.files[0].parents:
+        folder = path.parent  # the flats of this series lie one level up, so its angles do too
+    with parsing():
+        files = sorted(file for file in folder.iterdir() if is_angle_file(file) and file != path)
+    for name in (rf"{re.escape(path.stem)}[\W_]{ANGLES}", ANGLES):
+        found = [file for file in files if re.fullmatch(name, file.stem, re.IGNORECASE)]
+        if len(found) > 1:
+            raise InputError(
+                f"{found[0].name} and {found[1].name} both list angles; pick one with --angles"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def _fits(path: Path, raw: RawScan) -> bool:
+    trial = RawScan(raw.data)
+    with suppress(InputError):
+        _read_file(trial, path)
+    return trial.angles is not None and len(trial.angles) in raw.data.shape
+
+
+def _read_file(raw: RawScan, path: Path) -> None:
+    try:
+        with parsing():
+            if TableReader.accepts(path) or not reader_of(path):
+                raw.angles, raw.angle_unit = load_angles(path)
+                within("angles", len(raw.angles), MAX_VIEWS)
+            else:
+                other = load(path, ScanOptions())
+                if other.angles is None and is_list(other.data):
+                    within("angles", other.data.size, MAX_VIEWS)
+                    everything = (slice(None),) * len(other.data.shape)
+                    other.angles = other.data.read(everything).astype(float).ravel()
+                if other.angles is None:
+                    raise InputError("it holds no list of angles; give one number for each view")
+                raw.angles, raw.angle_unit = other.angles, other.angle_unit
+    except InputError as error:
+        raise InputError(f"angle file {path.name}: {error}") from None
+    raw.files.append(path)

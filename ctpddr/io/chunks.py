@@ -1,0 +1,81 @@
+"""The finished chunks of an unfinished stack, one file each."""
+
+import json
+import re
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ctpddr.io.record import Record, encode, load
+from ctpddr.io.storage import atomically
+
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True)
+class ChunkStore:
+    """A folder with plan.json, the record so far, and START-STOP.npz for each finished chunk."""
+
+    folder: Path
+
+    def plan(self) -> Record | None:
+        """What the run that began this folder had decided."""
+        return load(self.folder / "plan.json")
+
+    def begin(self, plan: Record) -> None:
+        """Start afresh."""
+        self.folder.mkdir(exist_ok=True)
+        for path in self.folder.glob("*.npz"):
+            path.unlink()
+        with atomically(self.folder / "plan.json") as file:
+            file.write(encode(plan))
+
+    def save(self, chunk: range, images: np.ndarray, facts: Record) -> None:
+        """Keep the (slices, H, W) images of a chunk, with what its result said."""
+        with atomically(self._path(chunk)) as file:
+            np.savez(file, images=images, facts=np.frombuffer(encode(facts), np.uint8))
+
+    def images(self, chunk: range) -> np.ndarray:
+        """The images that `save` kept. Reading them verifies their checksum."""
+        with open(self._path(chunk), "rb") as file, np.load(file) as part:
+            return part["images"]
+
+    def facts(self, chunk: range) -> Record:
+        """The facts that `save` kept."""
+        with open(self._path(chunk), "rb") as file, np.load(file) as part:
+            return json.loads(part["facts"].tobytes())
+
+    def divide(
+        self, slices: range, size: tuple[int, ...], step: int
+    ) -> tuple[list[range], list[range]]:
+        """Cover `slices` with the sound chunks that are here and new ones of up to `step` slices.
+
+        New chunks lie on a fixed grid, so a resumed run solves the same batches as an
+        undisturbed one.
+        """
+        names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
+        stops = {int(match[1]): int(match[2]) for match in names if match}
+        done: list[range] = []
+        missing: list[range] = []
+        start = slices.start
+        while start < slices.stop:
+            chunk = range(start, min(stops.get(start, start), slices.stop))
+            if chunk and self._is_sound(chunk, size):
+                done.append(chunk)
+            else:
+                on_grid = min(start + step - (start - slices.start) % step, slices.stop)
+                stop = next((k for k in range(start + 1, on_grid) if k in stops), on_grid)
+                missing.append(chunk := range(start, stop))
+            start = chunk.stop
+        return done, missing
+
+    def _is_sound(self, chunk: range, size: tuple[int, ...]) -> bool:
+        try:
+            return self.images(chunk).shape == (len(chunk), *size) and bool(self.facts(chunk))
+        except _DAMAGE:
+            return False
+
+    def _path(self, chunk: range) -> Path:
+        return self.folder / f"{chunk.start}-{chunk.stop}.npz"

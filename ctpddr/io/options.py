@@ -1,0 +1,124 @@
+"""How to read a scan: one field for each flag. Imports nothing heavy."""
+
+import math
+import os
+import re
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ctpddr.choices import count, number, parse_range, text
+from ctpddr.errors import InputError
+from ctpddr.limits import MAX_SIZE, MAX_VIEWS
+from ctpddr.options import Options, option
+
+LENGTHS = ("bin_width", "pixel_size", "source_to_axis", "source_to_detector")
+
+
+def _count_or_file(word: str) -> int | str:
+    return int(word) if re.fullmatch(r"[+-]?\d+", word) else word
+
+
+def _range(name: str, value: Any) -> str:
+    parse_range(name, value)
+    return value
+
+
+def _angles(name: str, value: Any) -> int | str | tuple[float, ...]:
+    if isinstance(value, str | os.PathLike):
+        return text(name, value)
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return tuple(number("an entry of angles", angle) for angle in value)
+    return count(name, value, most=MAX_VIEWS)
+
+
+def _arc(name: str, value: Any) -> float:
+    if number(name, value) == 0:
+        raise InputError("arc is 0; give the degrees that the views span, such as 180")
+    if any(abs(abs(value) - turns * math.pi) < 0.01 for turns in (1, 2)):
+        raise InputError(f"arc is {value:g}, which looks like radians; give degrees, such as 180")
+    return float(value)
+
+
+def _axes(name: str, value: Any) -> str:
+    names = re.findall(r"\w+", text(name, value).lower())
+    if sorted(names) not in (["bins", "views"], ["bins", "slices", "views"]):
+        raise InputError(
+            f"axes is {value!r}; put views, bins and, for a stack, slices in their stored order, "
+            "such as views,slices,bins"
+        )
+    return ",".join(names)
+
+
+@dataclass(frozen=True)
+class ScanOptions(Options):
+    """What the user says about a scan. None leaves a thing to the file, or to the data."""
+
+    angles: Any = option(
+        "the number of views, or a file of their angles (in Python also an array of radians)",
+        metavar="COUNT|FILE",
+        type=_count_or_file,
+        check=_angles,
+    )
+    angle_range: str | None = option(
+        "the entries of the angle list to use (0-based, B excluded)", metavar="A:B", check=_range
+    )
+    angle_unit: str | None = option("the unit of the listed angles", choices=("degrees", "radians"))
+    arc: float | None = option(
+        "spread the views evenly over this many degrees", metavar="DEGREES", check=_arc
+    )
+    endpoint: bool | None = option("whether the last view lies at the end of the arc")
+    data_kind: str | None = option(
+        "what the stored values are", choices=("counts", "transmission", "minus-log")
+    )
+    axes: str | None = option(
+        "the stored order, such as bins,views or views,slices,bins", metavar="ORDER", check=_axes
+    )
+    dataset: str | None = option(
+        "the array to read from an HDF5, NeXus, .npz or MATLAB file", metavar="NAME"
+    )
+    tiffs: str | None = option(
+        "what the numbered TIFF files of a folder are", choices=("projections", "sinograms")
+    )
+    flat: str | None = option(
+        "flat field: a file, a folder of TIFFs, or a dataset of the scan", metavar="FILE"
+    )
+    dark: str | None = option("dark field, given like the flat field", metavar="FILE")
+    open_beam: str | None = option(
+        "bins that the object never covers, in place of a flat field", metavar="A:B", check=_range
+    )
+    center: float | None = option(
+        "the 0-based bin of the rotation axis (default: from the data)", metavar="BIN", check=number
+    )
+    every: int = option("use every Nth view, in order of angle", 1)
+    size: int | None = option(
+        "the side of the image in pixels; it crops or extends (default: as wide as the detector)",
+        check=partial(count, most=MAX_SIZE),
+    )
+    bin_width: float | None = option(
+        "the width of a bin on the detector (default: from the file, or 1)"
+    )
+    pixel_size: float | None = option("the side of a pixel (default: a bin at the axis)")
+    source_to_axis: float | None = option("fan beam: from the source to the rotation axis")
+    source_to_detector: float | None = option("fan beam: from the source to the detector")
+    pad: bool | None = option(
+        "solve on a larger grid (default: when the object is wider than the detector)"
+    )
+    poisson: bool = option("weight each ray by the counts that it received", False)
+    remove_stripes: bool = option("remove stripes, which cause rings (needs algotom)", False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        listed = isinstance(self.angles, str | tuple)
+        if listed and (self.arc is not None or self.endpoint is not None):
+            raise InputError("--angles lists the angles, so leave out --arc and --endpoint")
+        if self.data_kind == "minus-log" and (self.flat or self.dark or self.open_beam):
+            raise InputError("minus-log data takes no --flat, --dark or --open-beam; drop one")
+        if self.flat and self.open_beam:
+            raise InputError("--open-beam stands in for --flat; give one of the two")
+
+    @property
+    def lengths(self) -> dict[str, float]:
+        """Those of `LENGTHS` that are given."""
+        return {name: getattr(self, name) for name in LENGTHS if getattr(self, name)}

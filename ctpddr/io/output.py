@@ -1,0 +1,167 @@
+"""One output: the image, its preview and its record, and the rules for replacing them."""
+
+import os
+import shutil
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ctpddr.choices import FORMATS
+from ctpddr.errors import InputError
+from ctpddr.io import storage, writers
+from ctpddr.io.record import Record, encode, load
+
+WORK_SUFFIX = ".ctpddr-partial"
+Staged = dict[str, tuple[str, str]]  # final name: (name in the work folder, SHA-256)
+
+
+@dataclass(frozen=True)
+class Output:
+    """NAME.ext, NAME.png and NAME.json, and the hidden folder in which they are prepared.
+
+    Files are staged in the work folder and then renamed, the record last. So an image under its
+    final name is always whole, and a record always describes the image beside it.
+    """
+
+    image: Path
+
+    @property
+    def preview(self) -> Path:
+        return self.image.with_suffix(".png")
+
+    @property
+    def record(self) -> Path:
+        return self.image.with_suffix(".json")
+
+    @property
+    def work(self) -> Path:
+        return self.image.with_name(f".{self.image.stem}{WORK_SUFFIX}")
+
+    @property
+    def kind(self) -> str:
+        """npy, tif or h5."""
+        return FORMATS[self.image.suffix.lower()]
+
+    def lock(self) -> BinaryIO | None:
+        """Claim the output until `unlock`, or return None if another run is writing it."""
+        self.image.parent.mkdir(parents=True, exist_ok=True)
+        lock = storage.try_lock(self.work / "lock")
+        if lock:
+            self._sweep()
+        return lock
+
+    def unlock(self, lock: BinaryIO) -> None:
+        """Give the output up, keeping only what a later run can use."""
+        with lock, suppress(OSError):
+            self._sweep()
+            for folder in self.work.iterdir():
+                if folder.is_dir() and not any(folder.glob("*.npz")):
+                    shutil.rmtree(folder)
+            (self.work / "lock").unlink()
+            self.work.rmdir()
+
+    def records(self) -> list[Record]:
+        """The record, and those that an interrupted `publish` left in the work folder."""
+        paths = [self.record, *sorted(self.work.glob("*.json"))]
+        return [record for record in map(load, paths) if record]
+
+    def finished(self, fingerprint: str) -> Record | None:
+        """The record, if it has this fingerprint and the image is the one that it describes."""
+        record = load(self.record)
+        if record and record.get("fingerprint") == fingerprint and self.image.is_file():
+            return record if storage.digest(self.image) == record.get("sha256") else None
+        return None
+
+    def spare(self, inputs: set[tuple[int, int]]) -> None:
+        """Raise InputError if one of the three names is a folder, or among these `identities`."""
+        for path in self._present():
+            if path.is_dir():
+                raise InputError(f"{path} is a folder; choose another -o")
+            if storage.identities([path]) & inputs:
+                raise InputError(f"{path} is an input, which is never replaced; choose another -o")
+
+    def check(self, source: Record, inputs: Iterable[Path], overwrite: bool) -> None:
+        """Raise InputError unless the three files may be written from `source`."""
+        self.spare(storage.identities(inputs))
+        if overwrite:
+            return
+        records = self.records()
+        ours = [record for record in records if _same_source(record["input"], source)]
+        known = [d for record in ours for d in (record.get("sha256"), *record["files"].values())]
+        for path in self._present():
+            if path == self.record:
+                if load(path) in ours:
+                    continue
+            elif path.is_file() and storage.digest(path) in known:
+                continue
+            why = "was not written by ctpddr or has changed since" if ours or not records else None
+            why = why or f"belongs to another input ({_source_name(records[0]['input'])})"
+            raise InputError(f"{path} {why}; pass --overwrite to replace it, or choose another -o")
+
+    def stage_image(self, shape: tuple[int, ...], slices: Iterable[np.ndarray]) -> Staged:
+        """Write the image into the work folder."""
+        path = storage.scratch_path(self.work)
+        writers.write_images(path, self.kind, shape, slices)
+        return {self.image.name: (path.name, storage.digest(path))}
+
+    def stage_preview(self, draw: Callable[[BinaryIO], None]) -> Staged:
+        """Let `draw` write the preview into the work folder."""
+        path = storage.scratch_path(self.work)
+        with storage.creating(path) as file:
+            draw(file)
+        return {self.preview.name: (path.name, storage.digest(path))}
+
+    def publish(self, record: Record, staged: Staged) -> Record:
+        """Give the staged files their names, write the record, and drop the partial work.
+
+        The old and the new record wait in the work folder meanwhile, so that after a kill at any
+        point each file is still known as ours.
+        """
+        files: dict[str, str] = {}
+        with suppress(InputError):  # a newer format, which only --overwrite gets past
+            for earlier in self.records():  # keeps NAME.npy ours after a run that writes NAME.tif
+                files |= earlier["files"]
+        files = {name: d for name, d in files.items() if (self.image.parent / name).exists()}
+        record = record | {"files": files | {name: d for name, (_, d) in staged.items()}}
+        if self.image.name in staged:
+            record["sha256"] = staged[self.image.name][1]
+        waiting = storage.scratch_path(self.work).with_suffix(".json")
+        with storage.atomically(waiting) as file:
+            file.write(encode(record))
+        if self.image.name in staged and os.path.lexists(self.record):
+            os.replace(self.record, storage.scratch_path(self.work).with_suffix(".json"))
+        for name, (scratch, _) in staged.items():
+            os.replace(self.work / scratch, self.image.parent / name)
+        os.replace(waiting, self.record)
+        self.discard_work()
+        return record
+
+    def discard_work(self, only: Path | None = None) -> None:
+        """Delete waiting records, and the chunks of all settings or `only` of one folder."""
+        for path in self.work.iterdir():
+            if path.is_dir() and only in (None, path):
+                shutil.rmtree(path, ignore_errors=True)
+            elif path.suffix == ".json":
+                path.unlink()
+
+    def _present(self) -> list[Path]:
+        return [path for path in (self.image, self.preview, self.record) if os.path.lexists(path)]
+
+    def _sweep(self) -> None:
+        for path in self.work.rglob(f"*{storage.SCRATCH}"):
+            path.unlink(missing_ok=True)
+
+
+def _same_source(one: Record, other: Record) -> bool:
+    """Two phantoms, or scans with the same place or the same content."""
+    if "phantom" in one or "phantom" in other:
+        return "phantom" in one and "phantom" in other
+    return any(one.get(key) == other[key] for key in ("path", "sha256"))
+
+
+def _source_name(source: Record) -> str:
+    return str(source.get("path", "a phantom"))

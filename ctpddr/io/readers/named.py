@@ -1,0 +1,126 @@
+"""Pick a scan out of named arrays, as .npz, MATLAB and HDF5 files hold them."""
+
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from ctpddr.errors import InputError
+from ctpddr.io.options import LENGTHS, ScanOptions
+from ctpddr.io.stored import RawScan, Stored
+from ctpddr.limits import MAX_VIEWS, within
+
+Arrays = dict[str, Stored]
+
+FLAT = r"(data_)?(flat|white|bright|open_?beam)s?(_?fields?)?"
+DARK = r"(data_)?darks?(_?fields?)?"
+ANGLES = r"(rotation_)?(angle|theta)s?(_(?P<unit>deg|rad)[a-z]*)?"
+_DATA = (r"sino(gram)?s?", r"data|proj(ection)?s?|counts")
+_PITCH = "x_pixel_size|actual_pixel_size_x"
+_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
+
+
+def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) -> RawScan:
+    """Take the data, `name` if given, and the angles, fields and lengths stored nearest to it."""
+    name = name or data_name(arrays, options)
+    raw = RawScan(arrays[name])
+    if sum(map(_is_image, arrays.values())) > 1 and not options.dataset:
+        raw.notes.append(f"Read the array {name} (--dataset picks another).")
+    others = {key: array for key, array in arrays.items() if key != name}
+    # Far from the data, "center" or "dark" may as well belong to a slit or a shutter.
+    groups = ("", name.rpartition("/")[0])
+    beside = [key for key in others if key.rpartition("/")[0] in groups]
+    key: str | None
+    for role, pattern in (("flat", FLAT), ("dark", DARK)):
+        given = getattr(options, role)
+        if given and not Path(given).exists():
+            key = _lookup(others, given, f"--{role} {given} is neither a file nor an array here")
+        else:
+            key = nearest(matching(beside, pattern), name)
+        setattr(raw, role, others[key] if key else None)
+    lists = {key: array for key, array in others.items() if is_list(array)}
+    if key := nearest(matching(lists, ANGLES), name):
+        take_angles(raw, key, lists[key])
+    numbers = {key: array for key, array in others.items() if array.size == 1}
+    stated = [key for key in beside if key in numbers]
+    if key := nearest(matching(stated, "cent(er|re)|rotation_cent(er|re)"), name):
+        raw.center = numbers[key].whole().item()
+    for length in LENGTHS:
+        if key := nearest(matching(stated, length), name):
+            raw.lengths[length] = numbers[key].whole().item()
+    if not raw.lengths and (key := nearest(matching(numbers, _PITCH), name)):
+        _take_pitch(raw, numbers[key])
+    return raw
+
+
+def data_name(arrays: Arrays, options: ScanOptions) -> str:
+    """The name of the measured data: the one asked for, a customary one, or the only image."""
+    if options.dataset:
+        return _lookup(arrays, options.dataset, f"there is no array {options.dataset}")
+    aside = matching(arrays, f"{FLAT}|{DARK}")
+    images = [key for key, array in arrays.items() if _is_image(array) and key not in aside]
+    for found in (*(matching(images, pattern) for pattern in _DATA), images):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"several arrays could be the scan ({_listed(arrays, found)}); "
+                "pick one with --dataset"
+            )
+    if len(arrays) == 1:
+        return next(iter(arrays))
+    raise InputError("the file holds no 2D or 3D array of real numbers; give a file with a scan")
+
+
+def take_angles(raw: RawScan, name: str, array: Stored) -> None:
+    """Set the scan's angles, and their unit if an attribute or the name gives it."""
+    within("angles", array.size, MAX_VIEWS)
+    spelled = re.fullmatch(ANGLES, name.rpartition("/")[2], re.IGNORECASE)
+    raw.angles = array.whole().ravel()
+    raw.angle_unit = array.unit or (spelled["unit"] if spelled else None)
+    raw.files.extend(array.files)
+
+
+def is_list(array: Stored) -> bool:
+    """Whether the array is a row or a column of several numbers."""
+    return 1 < array.size == max(array.shape, default=0)
+
+
+def matching(names: Iterable[str], pattern: str) -> list[str]:
+    """The names whose last part matches."""
+    return [key for key in names if re.fullmatch(pattern, key.rpartition("/")[2], re.IGNORECASE)]
+
+
+def nearest(names: list[str], to: str) -> str | None:
+    """The name that shares the longest path with `to`."""
+    parts = to.split("/")[:-1]
+
+    def closeness(name: str) -> tuple[int, int]:
+        same = [a == b for a, b in zip(name.split("/")[:-1], parts, strict=False)]
+        return [*same, False].index(False), -name.count("/")
+
+    return max(names, key=closeness, default=None)
+
+
+def _is_image(array: Stored) -> bool:
+    return len(array.shape) in (2, 3) and array.size > max(array.shape)
+
+
+def _take_pitch(raw: RawScan, array: Stored) -> None:
+    unit = (array.unit or "").lower().replace("μ", "µ").removesuffix("s")
+    pitch = array.whole().item() * _MILLIMETRES.get(unit, math.nan)
+    if 0 < pitch < math.inf:
+        raw.lengths["bin_width"], raw.length_unit = pitch, "mm"
+
+
+def _lookup(arrays: Arrays, wanted: str, complaint: str) -> str:
+    for key in (wanted.strip("/"), wanted.replace(".", "/")):
+        if key in arrays:
+            return key
+    images = [key for key, array in arrays.items() if len(array.shape) > 1]
+    raise InputError(f"{complaint}; choose from {_listed(arrays, images or list(arrays))}")
+
+
+def _listed(arrays: Arrays, names: list[str]) -> str:
+    shown = ", ".join(f"{name!r} {arrays[name].shape}" for name in names[:6])
+    return (shown or "nothing") + (", ..." if len(names) > 6 else "")

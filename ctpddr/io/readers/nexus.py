@@ -1,0 +1,75 @@
+"""NXtomo and beamline NeXus: one stack of frames, sorted by `image_key`."""
+
+import re
+
+import numpy as np
+
+from ctpddr.errors import InputError
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.readers import named
+from ctpddr.io.readers.named import Arrays, matching, nearest
+from ctpddr.io.stored import Frames, RawScan
+from ctpddr.limits import MAX_VIEWS, within
+
+_ALIGNMENT, _PROJECTION, _FLAT, _DARK, _INVALID = range(-1, 4)
+_MOTOR = re.compile(r"theta|angle|omega|(?<![a-z])rot", re.IGNORECASE)
+
+
+def from_arrays(arrays: Arrays, options: ScanOptions) -> RawScan:
+    """Find the frames, their keys and the rotation motor, with or without a `definition`."""
+    stacks = {name: array for name, array in arrays.items() if len(array.shape) == 3}
+    # NeXus links one dataset under several names.
+    unique = {getattr(stacks[n], "identity", n): n for n in reversed(matching(stacks, "data"))}
+    choices = {name: stacks[name] for name in sorted(unique.values())}
+    name = named.data_name(arrays if options.dataset else choices or arrays, options)
+    raw = named.from_names(arrays, options, name)
+    raw.notes.clear()
+    frames = raw.data.shape[0]
+    within("frames", frames, MAX_VIEWS)
+    if len(raw.data.shape) == 3:
+        raw.axes = "views,slices,bins"
+    per_frame = {key: array for key, array in arrays.items() if array.shape == (frames,)}
+    if key := nearest(matching(per_frame, "rotation_angle"), name):
+        named.take_angles(raw, key, per_frame[key])
+    elif options.arc is None and not isinstance(options.angles, str | tuple):
+        _take_motor(raw, per_frame, name)
+
+    keys = matching(per_frame, "image_key_control") or matching(per_frame, "image_key")
+    if key := nearest(keys, name):
+        raw.files.extend(arrays[key].files)
+        _sort_frames(raw, arrays[key].whole())
+    elif matching(arrays, "image_key") and not options.dataset:
+        raise InputError(
+            f"image_key does not list the {frames} frames of {name}, so the scan was cut short; "
+            "export it again, or name an array of projections with --dataset"
+        )
+    return raw
+
+
+def _take_motor(raw: RawScan, per_frame: Arrays, near: str) -> None:
+    """Take the angles from the rotation motor that moved furthest."""
+    travel = {
+        key: float(np.ptp(array.whole()))
+        for key, array in per_frame.items()
+        if _MOTOR.search("/".join(key.split("/")[-2:]))
+    }
+    furthest = max(travel.values(), default=0.0)
+    if key := nearest([key for key in travel if travel[key] > 0.9 * furthest], near):
+        named.take_angles(raw, key, per_frame[key])
+        raw.notes.append(f"Took the angles from {key} (--angles overrides).")
+
+
+def _sort_frames(raw: RawScan, keys: np.ndarray) -> None:
+    if not np.isin(keys, range(_ALIGNMENT, _INVALID + 1)).all() or _PROJECTION not in keys:
+        raise InputError("image_key has unknown values, or marks no projection; export it again")
+    views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
+    stack = raw.data
+    raw.data = Frames(stack, views)
+    raw.flat = raw.flat or (Frames(stack, flats) if len(flats) else None)
+    raw.dark = raw.dark or (Frames(stack, darks) if len(darks) else None)
+    if raw.angles is not None and len(raw.angles) == len(keys):
+        raw.angles = raw.angles[views]
+    raw.notes.append(
+        f"image_key marks {len(views)} projections, with {len(flats)} flat and {len(darks)} "
+        "dark frames."
+    )

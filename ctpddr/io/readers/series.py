@@ -1,0 +1,106 @@
+"""A folder of numbered TIFF projections, with flats and darks beside them or in subfolders."""
+
+import re
+from collections import defaultdict
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from ctpddr.errors import InputError
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.readers.base import Reader
+from ctpddr.io.readers.named import DARK, FLAT
+from ctpddr.io.readers.tiff import Pages, TiffReader
+from ctpddr.io.stored import RawScan
+
+_WHEN = r"(before|after|pre|post|start|end|ini|avg|mean|\d|[\W_])*"
+_ROLES = {
+    role: re.compile(rf"(.*[\W_])?({pattern}){_WHEN}", re.IGNORECASE)
+    for role, pattern in (("flat", f"{FLAT}|ob|ff|refs?"), ("dark", f"{DARK}|df|di"))
+}
+_NUMBERED = re.compile(r"(.*?)(\d+)(\D*)")
+
+
+class Layout(NamedTuple):
+    """The TIFF files of a folder by role. `runs` are the numbered sets, longest first."""
+
+    runs: list[list[Path]]
+    flats: list[Path]
+    darks: list[Path]
+
+
+def role_of(path: Path) -> str | None:
+    """Return "flat" or "dark" where the name says so."""
+    return next((role for role, name in _ROLES.items() if name.fullmatch(path.stem)), None)
+
+
+def tiffs_in(folder: Path) -> list[Path]:
+    """The visible TIFF files directly in a folder."""
+    found = (path for path in folder.iterdir() if TiffReader.accepts(path))
+    return sorted(path for path in found if not path.name.startswith("."))
+
+
+def layout(folder: Path) -> Layout:
+    """Sort a folder's TIFFs by name. Projections may lie in a subfolder such as tiffs/."""
+    roles: dict[str | None, list[Path]] = defaultdict(list)
+    for path in tiffs_in(folder):
+        roles[role_of(path)].append(path)
+    inner = sorted(p for p in folder.iterdir() if p.is_dir() and not p.name.startswith("."))
+    for subfolder in inner:
+        if role := role_of(subfolder):
+            roles[role] += tiffs_in(subfolder)
+    runs = _runs(roles[None])
+    if not runs and (roles["flat"] or roles["dark"]):
+        for subfolder in inner:
+            if not role_of(subfolder):
+                runs += _runs([path for path in tiffs_in(subfolder) if not role_of(path)])
+    return Layout(sorted(runs, key=len, reverse=True), roles["flat"], roles["dark"])
+
+
+def _runs(files: list[Path]) -> list[list[Path]]:
+    runs = defaultdict(list)
+    for path in files:
+        if match := _NUMBERED.fullmatch(path.stem):
+            runs[match[1].lower(), match[3].lower()].append(path)
+    return [sorted(run, key=_number) for run in runs.values() if len(run) > 1]
+
+
+def _number(path: Path) -> int:
+    return int(re.findall(r"\d+", path.stem)[-1])
+
+
+class SeriesReader(Reader):
+    fragile = True
+
+    @classmethod
+    def accepts(cls, path: Path) -> bool:
+        return path.is_dir()
+
+    def load(self, path: Path, options: ScanOptions) -> RawScan:
+        runs, flats, darks = layout(path)
+        if not runs:
+            raise InputError("the folder holds no numbered TIFF projections; name one of its files")
+        if len(runs) > 1:
+            raise InputError(
+                f"the folder holds several series ({runs[0][0].name}, {runs[1][0].name}); "
+                "give each a folder of its own"
+            )
+        if not flats and not darks and (outer := layout(path.parent)).runs == runs:
+            _, flats, darks = outer  # the subfolder of projections was named, not the scan's folder
+        files = runs[0]
+        steps = [_number(b) - _number(a) for a, b in pairwise(files)]
+        usual = max(set(steps), key=steps.count)
+        listed = isinstance(options.angles, str | tuple)
+        if (odd := [k for k, step in enumerate(steps) if step != usual]) and not listed:
+            raise InputError(
+                f"the numbering jumps from {files[odd[0]].name} to {files[odd[0] + 1].name}; "
+                "restore the missing projections, or list the others' angles with --angles FILE"
+            )
+        raw = RawScan(Pages(files), axes="views,slices,bins")
+        raw.flat = Pages(flats) if flats and not options.flat else None
+        raw.dark = Pages(darks) if darks and not options.dark else None
+        raw.notes.append(
+            f"Read {len(files)} TIFF files as the projections of one scan, with {len(flats)} flat "
+            f"and {len(darks)} dark files (--tiffs overrides)."
+        )
+        return raw

@@ -1,0 +1,82 @@
+"""A stored array seen as sinograms, and the flat and dark fields that go with it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ctpddr.errors import InputError
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.readers import load
+from ctpddr.io.readers.series import tiffs_in
+from ctpddr.io.readers.tiff import load_pages
+from ctpddr.io.stored import ALL, RawScan, Stored
+from ctpddr.limits import MAX_BINS, MAX_RAYS, MAX_SLICES, MAX_VIEWS, within
+
+_NAMES = ("slices", "views", "bins")
+
+
+class Stack:
+    """A stored array seen as (slices, views, bins)."""
+
+    def __init__(self, array: Stored, axes: str) -> None:
+        self.array, self.axes = array, axes.split(",")
+        sizes = dict(zip(self.axes, array.shape, strict=True))
+        self.slices, self.views, self.bins = (sizes.get(name, 1) for name in _NAMES)
+        within("slices", self.slices, MAX_SLICES)
+        within("views", self.views, MAX_VIEWS)
+        within("bins", self.bins, MAX_BINS)
+        within("rays in one slice", self.views * self.bins, MAX_RAYS)
+
+    def read(self, slices: slice, views: slice = ALL) -> np.ndarray:
+        """The values in their stored type. An array with no axis of slices gives its only one."""
+        parts = {"slices": slices, "views": views, "bins": ALL}
+        values = self.array.read(tuple(parts[name] for name in self.axes))
+        values = values.transpose([self.axes.index(name) for name in _NAMES if name in self.axes])
+        return values[tuple(ALL if name in self.axes else None for name in _NAMES)]
+
+    def sample(self) -> np.ndarray:
+        """The middle slice, from at most 256 views."""
+        middle = self.slices // 2
+        return self.read(slice(middle, middle + 1), slice(0, None, -(-self.views // 256)))[0]
+
+    @np.errstate(all="ignore")
+    def mean_frame(self, slices: slice) -> np.ndarray:
+        """Of a field: (slices, bins), or (1, bins) if all slices share it."""
+        return self.read(slices if self.slices > 1 else slice(1)).mean(axis=1, dtype=float)
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse what can be no sinogram, and no stack of them."""
+    if len(shape) not in (2, 3) or 0 in shape or sorted(shape)[-2] < 2:
+        raise InputError(
+            f"the array has shape {shape}; give a sinogram (views, bins) or a stack of them"
+        )
+    within("values along one axis", max(shape), max(MAX_SLICES, MAX_VIEWS))
+
+
+def find_field(raw: RawScan, role: str, data: Stack, options: ScanOptions) -> Stack | None:
+    """The flat or the dark, with its frames in the place of views."""
+    array: Stored | None = getattr(raw, role)
+    given = getattr(options, role)
+    if given and (array is None or Path(given).exists()):
+        try:
+            path = Path(given)
+            array = load_pages(tiffs_in(path)) if path.is_dir() else load(path, ScanOptions()).data
+        except InputError as error:
+            raise InputError(f"--{role} {given}: {error}") from None
+        raw.files.extend([path] if path.is_file() else [])
+    if array is None:
+        return None
+    raw.files.extend(array.files)
+    across = ",".join(name for name in data.axes if name != "views")
+    orders = [",".join(data.axes), f"views,{across}", across, "views,bins", "bins"]
+    for order in orders:
+        if len(names := order.split(",")) == len(array.shape) and array.size:
+            sizes = dict(zip(names, array.shape, strict=True))
+            shared = array.size == data.bins
+            if sizes["bins"] == data.bins and (shared or sizes.get("slices", 1) == data.slices):
+                return Stack(array, order)
+    raise InputError(
+        f"the {role} field has shape {array.shape}, but the detector has {data.slices} rows of "
+        f"{data.bins} bins; give a matching one with --{role}"
+    )

@@ -1,0 +1,106 @@
+"""What a reader returns: arrays that are read on demand, and what the file says about them.
+
+Nothing here holds an open file, so all of it can be pickled and sent to another process.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ctpddr.errors import InputError
+from ctpddr.io.isolation import isolated, parsing
+from ctpddr.limits import MAX_WHOLE_BYTES, within
+
+Index = tuple[slice, ...]
+ALL = slice(None)
+
+
+class Stored(ABC):
+    """An array of real numbers in a file."""
+
+    shape: tuple[int, ...]
+    files: tuple[Path, ...] = ()
+    unit: str | None = None
+    fragile = False  # whether reading runs C code that a damaged file could crash
+
+    @abstractmethod
+    def fetch(self, index: Index) -> np.ndarray:
+        """Return the part picked by one ascending slice for each axis."""
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return math.prod(self.shape)
+
+    def read(self, index: Index) -> np.ndarray:
+        """`fetch`, guarded against damaged files."""
+        if self.fragile:
+            return isolated(self.fetch, index, work=8 * self.size)
+        with parsing():
+            return self.fetch(index)
+
+    def whole(self) -> np.ndarray:
+        """All values as float64. For readers, which are guarded already."""
+        within("bytes in one array", 8 * self.size, MAX_WHOLE_BYTES)
+        return self.fetch((ALL,) * len(self.shape)).astype(np.float64)
+
+
+class InMemory(Stored):
+    """An array from a format that cannot be read in parts."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values, self.shape = values, values.shape
+
+    def fetch(self, index: Index) -> np.ndarray:
+        return np.asarray(self.values[index])
+
+
+class Frames(Stored):
+    """Some frames of an array, by ascending position along its first axis."""
+
+    def __init__(self, source: Stored, positions: np.ndarray) -> None:
+        self.source, self.positions = source, positions
+        self.shape = (len(positions), *source.shape[1:])
+        self.files, self.fragile = source.files, source.fragile
+
+    def fetch(self, index: Index) -> np.ndarray:
+        wanted = self.positions[index[0]]
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+        parts = [self.source.fetch((slice(run[0], run[-1] + 1), *index[1:])) for run in runs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+@dataclass
+class RawScan:
+    """A scan as its file describes it. None means that the file does not say.
+
+    Attributes:
+        axes: The order of the axes of `data`, where the format has a rule.
+        angles: In `angle_unit`, as the file spells it.
+        lengths: Any of bin_width, pixel_size, source_to_axis and source_to_detector.
+        notes: Sentences on choices that the reader made.
+    """
+
+    data: Stored
+    axes: str | None = None
+    angles: np.ndarray | None = None
+    angle_unit: str | None = None
+    flat: Stored | None = None
+    dark: Stored | None = None
+    data_kind: str | None = None
+    center: float | None = None
+    lengths: dict[str, float] = field(default_factory=dict)
+    length_unit: str | None = None
+    notes: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+
+
+def require_real(dtype: np.dtype) -> None:
+    """Refuse anything but integers and floats."""
+    if dtype.hasobject:
+        raise InputError("the file holds pickled objects, which are never loaded; save an array")
+    if dtype.kind not in "iuf":
+        raise InputError(f"the file holds values of type {dtype.name}; save real numbers")

@@ -1,0 +1,167 @@
+"""Run tasks on Dask workers, which read the scans and write the results themselves."""
+
+import logging
+import os
+import signal
+import socket
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import ctpddr
+from ctpddr.errors import BackendError
+from ctpddr.pipeline.runner import Pool, Task
+from ctpddr.pipeline.solving import mute_max_iter
+
+LOOPBACK = "127.0.0.1"
+CONNECT_SECONDS = 10.0
+_SURVEY_SECONDS = 5.0
+
+
+class ClusterPool(Pool):
+    """Keeps the workers of a Dask client busy, also as they come and go."""
+
+    local = False
+
+    def __init__(self, client: Any, note: Callable[[str], None]) -> None:
+        self._client, self._note = client, note
+        self._executor = client.get_executor(pure=False)
+        self._slots: Counter[str] = Counter()
+        self._surveyed = -_SURVEY_SECONDS
+        self._waiting = False
+        self.room()
+
+    def room(self) -> int:
+        """One task for each worker thread, and as many queued behind them."""
+        if time.monotonic() - self._surveyed >= _SURVEY_SECONDS:
+            self._survey()
+        return max(1, 2 * self._slots.total())
+
+    def submit(self, task: Task) -> Future[Any]:
+        """Hand a task to the scheduler, which repeats it if its worker dies."""
+        return self._executor.submit(reconstruct, task, dict(self._slots), ctpddr.__version__)
+
+    def _survey(self) -> None:
+        try:
+            threads = self._client.nthreads()
+        except Exception:
+            raise BackendError(
+                "the Dask scheduler stopped answering; start it and run again to resume"
+            ) from None
+        self._slots = Counter()
+        for address, count in threads.items():
+            self._slots[_host(address)] += count
+        self.sharers = max(self._slots.values(), default=1)
+        self._surveyed = time.monotonic()
+        if not threads and not self._waiting:
+            self._note("waiting for workers; start some with: dask worker ADDRESS")
+        self._waiting = not threads
+
+
+def reconstruct(task: Task, slots: dict[str, int], version: str) -> Any:
+    """Run `task` on a worker, with its share of the cores. `slots` has the tasks of each host."""
+    import torch
+    from dask.system import CPU_COUNT
+    from distributed import get_worker
+
+    if version != ctpddr.__version__:
+        raise BackendError(
+            f"{socket.gethostname()} has ctpddr {ctpddr.__version__} and this machine {version}; "
+            "install the same version on every worker"
+        )
+    worker = get_worker()
+    sharers = slots.get(_host(worker.address), worker.state.nthreads)
+    torch.set_num_threads(max(1, CPU_COUNT // sharers))
+    mute_max_iter()
+    return task()
+
+
+@contextmanager
+def connect(
+    workers: int | None, scheduler: str | None, note: Callable[[str], None]
+) -> Iterator[ClusterPool]:
+    """Join the cluster at `scheduler`, or else start one of `workers` processes on loopback."""
+    try:
+        import distributed
+    except ImportError:
+        raise BackendError(
+            '--workers and --scheduler need Dask; install it with: pip install "dask[distributed]"'
+        ) from None
+    with ExitStack() as stack:
+        # Dask logs tracebacks of what it recovers from, or what we report in one line.
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable()
+        with _interrupts_held():
+            target = scheduler or _start_local(workers or 1, stack)
+        try:
+            client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError):
+            raise BackendError(
+                f"no Dask scheduler answers at {scheduler or LOOPBACK}; start one with `dask "
+                "scheduler` and give the address that it prints, such as tcp://HOST:8786"
+            ) from None
+        stack.callback(_close, client)
+        yield ClusterPool(client, note)
+
+
+def _start_local(workers: int, stack: ExitStack) -> Any:
+    import dask
+    import distributed
+
+    scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+    # Dask would make malloc hand back each temporary, to be faulted in again in the next iteration.
+    stack.enter_context(
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    )
+    cluster = distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,  # chunks are sized to memory already, and nothing can be spilled
+        silence_logs=logging.CRITICAL + 1,
+        local_directory=scratch,
+    )
+    stack.callback(_close, cluster)
+    stack.callback(_stop_workers, cluster)
+    return cluster
+
+
+def _stop_workers(cluster: Any) -> None:
+    """End our own worker processes now; closing them gently would wait for their tasks."""
+    for nanny in cluster.workers.values():
+        nanny.status = type(nanny.status).closing_gracefully  # so that it starts no new one
+        if nanny.pid:
+            with suppress(OSError):
+                os.kill(nanny.pid, signal.SIGTERM)
+
+
+def _close(thing: Any) -> None:
+    with suppress(Exception):
+        thing.close()
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Hold back Ctrl-C. Workers started meanwhile inherit that, and leave the ending to us."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # it would lift the block when it starts
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _host(address: str) -> str:
+    return address.rpartition("://")[2].rpartition(":")[0]

@@ -1,0 +1,121 @@
+"""Which files are inputs, and the name of each one's output."""
+
+import itertools
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ctpddr.errors import InputError
+from ctpddr.io.folders import find_scans
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.output import WORK_SUFFIX, Output
+from ctpddr.io.readers.series import layout, role_of, tiffs_in
+from ctpddr.io.record import Record, load
+from ctpddr.io.storage import relative
+from ctpddr.pipeline.plan import Job
+
+_BESIDE_INPUT = "_recon"
+
+
+def absolute(path: Path) -> Path:
+    """`path` with its folder resolved. A link keeps its own name."""
+    return path.resolve() if path.name in ("", "..") else path.parent.resolve() / path.name
+
+
+def list_inputs(folder: Path, options: ScanOptions) -> tuple[list[Path], list[tuple[Path, str]]]:
+    """The scans in `folder`, and what was passed over and why. Our own outputs are not scans."""
+    ours = _outputs_in(folder)
+    runs = layout(folder).runs
+    if runs and ours.issuperset(runs[0]):  # our numbered images, which are no series
+        scans, passed = find_scans(folder, replace(options, tiffs="sinograms"))
+        series = [path for path, _ in passed if _is_series(path, options)]
+        scans, passed = sorted(scans + series), [item for item in passed if item[0] not in series]
+    else:
+        scans, passed = find_scans(folder, options)
+    ours |= {path for path in scans if _holds_outputs(path)}
+    return [p for p in scans if p not in ours], [item for item in passed if item[0] not in ours]
+
+
+def assign(sources: Sequence[Path], folder: Path, suffix: str) -> list[Job]:
+    """Give each scan an output in `folder`.
+
+    The name is the scan's stem. Where stems clash, also by case alone, it is STEM_SUFFIX and
+    then STEM_SUFFIX_2 and so on. A name that an earlier run gave to a scan stays that scan's.
+    """
+    folder = folder.resolve()
+    labels = {absolute(source): str(source) for source in sources}
+    claims = {name: record["input"].get("path") for name, record in _records_in(folder)}
+    by_path = {str(path): name for name, path in reversed(claims.items())}
+    names = {s: by_path[path] for s in labels if (path := relative(s, folder)) in by_path}
+    # A folder that was moved or copied: its records still hold the file names.
+    orphans = {Path(path).name: name for path, name in by_path.items()}
+    used = set(names.values())
+    for source in labels:
+        if source not in names and (name := orphans.get(source.name)) and name not in used:
+            names[source] = name
+            used.add(name)
+    taken = {_fold(name) for name in claims} | {_fold(s.stem) for s in labels if s.parent == folder}
+    fresh = {s: stem_of(s) + _BESIDE_INPUT * (s.parent == folder) for s in labels if s not in names}
+    wanted = Counter(map(_fold, fresh.values()))
+    for source, stem in fresh.items():
+        if wanted[_fold(stem)] > 1 or _fold(stem) in taken:
+            base = f"{stem}_{source.suffix[1:]}" if source.suffix else stem
+            longer = itertools.chain([base], (f"{base}_{n}" for n in itertools.count(2)))
+            stem = next(n for n in longer if _fold(n) not in taken and _fold(n) not in wanted)
+        names[source] = stem
+        taken.add(_fold(stem))
+    return [Job(s, Output(folder / (names[s] + suffix)), label) for s, label in labels.items()]
+
+
+def default_name(source: Path) -> str:
+    """The stem of the output, or the name of the output folder, when none is given."""
+    return stem_of(absolute(source)) + _BESIDE_INPUT
+
+
+def stem_of(source: Path) -> str:
+    """The name of a scan without its suffix."""
+    return source.name if source.is_dir() else source.stem
+
+
+def _fold(name: str) -> str:
+    """Equal for names that some file system would take for the same."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _records_in(folder: Path) -> Iterator[tuple[str, Record]]:
+    """The name and a record of each finished or unfinished output."""
+    for entry in sorted(folder.iterdir()) if os.path.isdir(folder) else ():
+        if entry.name.endswith(WORK_SUFFIX):
+            name = entry.name[1 : -len(WORK_SUFFIX)]
+            paths = [*entry.glob("*.json"), *entry.glob("*/plan.json")]
+        else:
+            name, paths = entry.stem, [entry] if entry.suffix == ".json" else []
+        for path in paths:
+            with suppress(InputError):  # a newer format, which the job itself will report
+                if record := load(path):
+                    yield name, record
+
+
+def _outputs_in(folder: Path) -> set[Path]:
+    return {
+        folder / file
+        for name, record in _records_in(folder)
+        for file in (f"{name}.json", *record["files"])
+    }
+
+
+def _is_series(path: Path, options: ScanOptions) -> bool:
+    with suppress(InputError):
+        if path.is_dir() and not path.name.startswith(".") and not role_of(path):
+            return path in find_scans(path, options)[0]
+    return False
+
+
+def _holds_outputs(path: Path) -> bool:
+    """Whether this is a folder whose TIFF files are all our images, and so no series."""
+    ours = _outputs_in(path)
+    return bool(ours) and ours.issuperset(tiffs_in(path))

@@ -1,0 +1,127 @@
+"""Evenly spread angles, for a scan that lists none: the arc, and whether its end is included."""
+
+import numpy as np
+
+from ctpddr.errors import InputError
+from ctpddr.preprocess.center import is_truncated
+from ctpddr.preprocess.center_360 import match_mirrored
+from ctpddr.preprocess.filters import blur_width, reflect, smooth
+
+_LEAST_VIEWS, _LEAST_BINS = 8, 16
+_REASONS = {
+    True: "opposite views mirror each other",
+    False: "no angles are given",
+    None: "the object is too symmetric to show the arc, so check the image",
+}
+
+
+def even_angles(
+    sinograms: np.ndarray,
+    arc: float | None,
+    endpoint: bool | None,
+    center: float | None,
+    fan: bool,
+    notes: list[str],
+) -> np.ndarray:
+    """Return radians for (slices, views, bins), and note what was decided in place of a None."""
+    views, bins = sinograms.shape[1:]
+    telling = views >= _LEAST_VIEWS and bins >= _LEAST_BINS and np.ptp(sinograms) > 0
+    truncated = telling and is_truncated(sinograms)
+    if telling:
+        sinograms = smooth(sinograms / np.abs(sinograms).max().astype(float), blur_width(bins))
+    reasons = []
+    if arc is None:
+        full_turn = _is_full_turn(sinograms, truncated) if telling and not fan else False
+        arc = 360.0 if fan or full_turn else 180.0
+        reasons.append(_REASONS[full_turn])
+        if telling and not full_turn and _is_open(_joined(sinograms, arc, center)):
+            raise InputError(
+                f"no angles are given, and the views do not join up over {arc:g} degrees; say "
+                "--arc DEGREES or --angles FILE (and --axes, if the views are not the rows)"
+            )
+    if endpoint is None:
+        closes = abs(arc) == 360 or (abs(arc) == 180 and not fan)
+        endpoint = bool(telling and closes and _repeats(_joined(sinograms, arc, center)))
+        if endpoint:
+            reasons.append("the last view repeats the first")
+        elif not reasons:
+            reasons.append("nothing shows that the end angle is included")
+    if reasons:
+        notes.append(
+            f"Spread the {views} views evenly over [0, {arc:g}{']' if endpoint else ')'} degrees: "
+            f"{', and '.join(reasons)} (--arc, --endpoint, --no-endpoint or --angles overrides)."
+        )
+    return np.linspace(0, np.radians(arc), views, endpoint=endpoint)
+
+
+def _mean_square(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.mean((a - b) ** 2))
+
+
+def _is_full_turn(sinograms: np.ndarray, truncated: bool) -> bool | None:
+    """Whether the second half of the views mirrors the first; None if symmetry hides that."""
+    views, bins = sinograms.shape[1:]
+    half = views // 2
+    first = sinograms[:, : half - 1]
+    lags = [sinograms[:, lag : lag + half - 1] for lag in (half - 1, half, half + 1)]
+    # Half a turn is views / 2 steps, or (views - 1) / 2 with the end angle.
+    seconds = [lags[1], (lags[1] + lags[2 if views % 2 else 0]) / 2]
+    some = slice(0, None, max(1, half // 64))
+    first, seconds = first[:, some], [second[:, some] for second in seconds]
+    center = match_mirrored(first, seconds[0], least_overlap=0.3)[0]
+    shared = np.abs(np.arange(bins) - center) <= min(center, bins - 1 - center)
+    mirrored = min(
+        _mean_square(first[..., shared], reflect(s, center)[..., shared]) for s in seconds
+    )
+    unrelated = 2 * float(np.var(sinograms[..., shared], axis=1).mean())
+    # Noise counts in both; the smallest change between neighbouring views bounds it.
+    noise = min(float(np.mean(np.diff(sinograms, axis=1) ** 2, axis=(0, 2)).min()), mirrored)
+    if not (unrelated > 1.5 * noise + 1e-8 and mirrored - noise < 0.2 * (unrelated - noise)):
+        return False
+    if min(_mean_square(first, second) for second in seconds) > 2 * mirrored + 1e-3 * unrelated:
+        return True
+    # Each view is its own mirror image, as for a centred ellipse over a full turn, or a centred
+    # square over half of one. Only the first has a width that varies, twice in a turn.
+    # A shadow that is cut off has no true width, and noise varies it at every frequency.
+    widths = (sinograms[..., shared] * (np.arange(bins)[shared] - center) ** 2).sum(axis=(0, 2))
+    waves = np.abs(np.fft.rfft(widths))
+    rivals = np.delete(waves, [0, 2])[:8]
+    clear = waves[2] > max(0.01 * np.abs(widths).sum(), 3 * rivals.max())
+    return True if clear and not truncated else None
+
+
+def _joined(sinograms: np.ndarray, arc: float, center: float | None) -> np.ndarray:
+    """The last three views and then the first three, as they would follow round the arc."""
+    last, first = sinograms[:, -3:], sinograms[:, :3]
+    if abs(arc) == 360:
+        return np.concatenate([last, first], axis=1)
+    if center is None:
+        center = match_mirrored(last[:, -1], first[:, 0], least_overlap=0.5)[0]
+    bins = sinograms.shape[-1]
+    center = float(np.clip(center, 1, bins - 2))
+    shared = np.abs(np.arange(bins) - center) <= min(center, bins - 1 - center)
+    joined = np.concatenate([last, reflect(first, center)], axis=1)[..., shared]
+    # The centre is a guess, so a change that is a mere shift must not count.
+    slope = np.gradient(joined[:, 2:4].mean(axis=1, keepdims=True), axis=-1)
+    shifts = (joined * slope).sum(axis=(0, 2), keepdims=True) / (np.sum(slope**2) + 1e-300)
+    return joined - shifts * slope
+
+
+def _steps(joined: np.ndarray) -> np.ndarray:
+    return np.mean(np.diff(joined, axis=1) ** 2, axis=(0, 2))
+
+
+def _is_open(joined: np.ndarray) -> bool:
+    """Whether the jump from the last view to the first is far more than any step."""
+    steps = _steps(joined)
+    profile = float(np.var(joined, axis=-1).mean())
+    return bool(steps[2] > 12 * np.delete(steps, 2).max() and steps[2] > 0.03 * profile)
+
+
+def _repeats(joined: np.ndarray) -> bool:
+    """Whether the last view is the first again, while its neighbours differ as usual."""
+    steps = _steps(joined)
+    step = min(steps[1], steps[3])
+    around = _mean_square(joined[:, 1], joined[:, 4])
+    share = 0.4 if joined.shape[-1] >= 64 else 0.2  # noise in few bins can dip by chance
+    return bool(steps[2] < share * step and around > 4 * steps[2] and step > 1e-7)

@@ -1,0 +1,63 @@
+"""What a prior must tell the solvers, and what it may add."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ctpddr.errors import InputError
+from ctpddr.operators.sinogram_stats import SinogramStats
+from ctpddr.solvers.batching import Scalar
+from ctpddr.solvers.pddr import Pddr
+from ctpddr.solvers.problem import LinearMap, Problem
+from ctpddr.solvers.proximal import Proximal
+
+
+class Prior(LinearMap):
+    """The penalty F(K x), for a convex F and a linear K with an exact adjoint.
+
+    `forward` is K and `backward` is K*. Several maps are stacked along the second axis. Tensors
+    lead with the batch. F has a `weight` (B,), in proportion to which it grows when x does too,
+    and a smoothing `epsilon`, which adds epsilon/2 |p|^2 to its conjugate.
+
+    The first three methods are required, and the others add speed or abilities.
+    """
+
+    name: str
+
+    def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        """The terms whose sum, over all but the batch, is F(K x)."""
+        raise NotImplementedError
+
+    def conjugate(self, weight: Tensor, epsilon: float) -> Proximal:
+        """F*, whose `strong_convexity` is epsilon."""
+        raise NotImplementedError
+
+    def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+        """The gain of K* K on cosines, or a bound on it. At pi on every axis it bounds |K|^2."""
+        raise NotImplementedError
+
+    def automatic_weight(self, stats: SinogramStats, curvature: Tensor) -> Tensor:
+        """The weight for a data term of this curvature, whose largest ray weight is 1."""
+        raise InputError(f"the prior {self.name} has no automatic weight; give one as tv=")
+
+    def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:
+        """PDDR's step: `flat` where K x is 0, and edge / |K x| where it is large, or a mean."""
+        return 1 / (1 / flat + self.forward(images).abs().flatten(1).mean(1) / edge)
+
+    def diagonal(self, field: Tensor) -> Tensor:
+        """That of K* field K, as a new tensor. It is needed if `dual_step` varies by pixel."""
+        raise NotImplementedError
+
+    def linearised(
+        self, images: Tensor, dual: Tensor, weight: Tensor, epsilon: float, step: Tensor
+    ) -> tuple[Proximal, Tensor]:
+        """At a solution: the conjugate of F's second-order model, and d dual / d weight.
+
+        `step` is a dual step of fitting size, for telling where the dual variable is at its bound.
+        """
+        raise InputError(f"the prior {self.name} has no gradient; detach the inputs")
+
+    def pddr(self, problem: Problem) -> type[Pddr]:
+        """The iteration to use, where the prior has a fused one that suits this problem."""
+        return Pddr

@@ -1,0 +1,138 @@
+"""Isotropic total variation with Huber smoothing, in any number of dimensions.
+
+Its automatic weight, for a data term whose largest ray weight is 1, is
+
+    tv = hypot(a sigma sqrt(c),  b contrast c)
+
+c is the curvature of the data term, which grows with the number of views. The first part answers
+noise, whose back projection has the size sigma sqrt(c). The factor a is about 1: less for an object
+with many edges, which loses more to a given weight, and more for a large or very noisy one. The
+second part answers the error of the pixel model at sharp edges. It is all that is left in
+noise-free data, and it adds up over the views instead of averaging out.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.operators import gradient
+from ctpddr.operators.sinogram_stats import SinogramStats
+from ctpddr.priors.base import Prior
+from ctpddr.priors.tv_fused import FusedPddr
+from ctpddr.solvers.batching import Scalar, broadcast_like
+from ctpddr.solvers.pddr import Pddr
+from ctpddr.solvers.problem import Problem
+from ctpddr.solvers.proximal import Proximal
+
+
+class WeightConstants(NamedTuple):
+    """Factors and powers in `automatic_weight`. scripts/fit_constants.py fits them."""
+
+    noise_factor: float = 1.52
+    noisiness_power: float = 0.22
+    size_power: float = 0.21
+    edges_power: float = -0.31
+    edges_power_by_noisiness: float = -0.09
+    edges_power_by_size: float = 0.15
+    model_factor: float = 0.0146
+    model_power: float = 0.57
+
+
+FITTED = WeightConstants()
+
+
+class TotalVariation(Prior):
+    """The sum of weight |D x| over the pixels, quadratic for |D x| below weight * epsilon."""
+
+    name = "tv"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return gradient.gradient(x)
+
+    def backward(self, y: Tensor) -> Tensor:
+        return gradient.gradient_adjoint(y)
+
+    def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        length = gradient.lengths(self.forward(images))
+        radius = broadcast_like(weight, length)
+        dual = torch.minimum(length / epsilon, radius) if epsilon else radius
+        return dual * (length - epsilon / 2 * dual)
+
+    def conjugate(self, weight: Tensor, epsilon: float) -> Proximal:
+        return HuberConjugate(weight, epsilon)
+
+    def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+        return np.asarray(sum(2 - 2 * np.cos(axis) for axis in frequencies))
+
+    def automatic_weight(self, stats: SinogramStats, curvature: Tensor) -> Tensor:
+        fit, (contrast, radius) = FITTED, stats.disc
+        noise = stats.variance.sqrt() * curvature.sqrt()
+        # The limits keep the powers from running far beyond the cases that they were fitted to.
+        noisiness = (noise / (contrast * curvature)).clamp(0.01, 10)
+        size = (radius / (100 * stats.pixel_size)).clamp(0.2, 4)
+        power = fit.edges_power + fit.edges_power_by_noisiness * noisiness.log()
+        power = (power + fit.edges_power_by_size * size.log()).clamp(-0.7, 0.1)
+        coarse = stats.edges(max(2, round(stats.bins / 32))).clamp(min=1)  # At least the rim.
+        a = fit.noise_factor * noisiness**fit.noisiness_power * size**fit.size_power * coarse**power
+        b = fit.model_factor * stats.edges(2) ** fit.model_power
+        return torch.hypot(a * noise, b * contrast * curvature)
+
+    def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:
+        jump = gradient.lengths(self.forward(images))
+        inverse = broadcast_like(1 / flat, jump), jump, broadcast_like(1 / edge, jump)
+        return torch.addcmul(*inverse).reciprocal_()
+
+    def diagonal(self, field: Tensor) -> Tensor:
+        own = field[:, 0]
+        diagonal = own * (own.ndim - 1)
+        for axis, side in enumerate(own.shape[1:], 1):
+            diagonal.narrow(axis, 1, side - 1).add_(own.narrow(axis, 0, side - 1))
+        return diagonal
+
+    def linearised(
+        self, images: Tensor, dual: Tensor, weight: Tensor, epsilon: float, step: Tensor
+    ) -> tuple[Proximal, Tensor]:
+        """p + s D x tells where |p| = weight for any s > 0, more surely than p or D x alone."""
+        step, radius = broadcast_like(step, dual), broadcast_like(weight.clamp(min=1e-20), dual)
+        point = torch.addcmul(dual, step, self.forward(images))
+        length = gradient.lengths(point)
+        curvature = ((length / radius - 1) / step - epsilon).clamp(min=0)
+        normal = torch.where(curvature > 0, point / length, 0)
+        return _Tangential(epsilon, normal, curvature), normal
+
+    def pddr(self, problem: Problem) -> type[Pddr]:
+        """A subclass may have changed K or F, so the fused passes serve only this class."""
+        own = type(self) is TotalVariation and type(problem.terms[-1].conjugate) is HuberConjugate
+        return FusedPddr if own and FusedPddr.suits(problem) else Pddr
+
+
+class HuberConjugate(Proximal):
+    """epsilon/2 |p|^2 on the vectors no longer than `radius`, in each pixel."""
+
+    per_problem = ("radius",)
+
+    def __init__(self, radius: Tensor, epsilon: float) -> None:
+        self.radius, self.strong_convexity = radius, epsilon
+
+    def __call__(self, point: Tensor, step: Scalar) -> Tensor:
+        one = broadcast_like(torch.ones_like(self.radius), point)
+        divisor = one + broadcast_like(step, point) * self.strong_convexity
+        return gradient.shrink_into_ball(point, divisor, self.radius)
+
+
+class _Tangential(Proximal):
+    """(epsilon + curvature)/2 |p|^2, with p at right angles to `normal`."""
+
+    per_problem = ("normal", "curvature")
+
+    def __init__(self, epsilon: float, normal: Tensor, curvature: Tensor) -> None:
+        self.strong_convexity, self.normal, self.curvature = epsilon, normal, curvature
+
+    def __call__(self, point: Tensor, step: Scalar) -> Tensor:
+        along = (point * self.normal).sum(1, keepdim=True)
+        tangent = torch.addcmul(point, along, self.normal, value=-1)
+        convexity = self.strong_convexity + self.curvature
+        return tangent.div_(1 + broadcast_like(step, point) * convexity)

@@ -1,0 +1,94 @@
+"""PDDR with TV on a CPU: the same iterates, with the pointwise work in fused kernels."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ctpddr.kernels import tv_iteration
+from ctpddr.kernels.threads import by_rows
+from ctpddr.solvers.batching import Scalar, broadcast_like
+from ctpddr.solvers.pddr import Pddr
+from ctpddr.solvers.problem import Problem
+from ctpddr.solvers.proximal import Nonnegative, Quadratic
+from ctpddr.solvers.system import SearchDirection, System
+
+
+class _FusedSystem(System):
+    """Keeps only V* R v, since the kernels take D v from v."""
+
+    per_problem = ("table", "field")
+
+    def refresh(self) -> None:
+        self.products = [self.operators[0].forward(self.v)]
+
+    def product(self, term: int) -> Tensor:
+        return self.products[0] if term == 0 else self.operators[term].forward(self.v)
+
+    def set_matrix(self, shift: Scalar, factors: list[Scalar]) -> None:
+        super().set_matrix(shift, factors)
+        self.table, self.field = _table([shift, factors[0]], self.v), _field(factors[1], self.v)
+
+    def direction(self, change: Tensor) -> SearchDirection:
+        normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
+        matvec = by_rows(
+            tv_iteration.matvec, torch.empty_like(change), table, self.field, change, normal
+        )
+        return SearchDirection(change, matvec, [normal])
+
+
+class FusedPddr(Pddr):
+    """See `ctpddr.kernels.tv_iteration`."""
+
+    per_problem = ("table", "tv_sigma")
+    system_type = _FusedSystem
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """Whether this is a slice on a CPU, with the very functions that the kernels spell out."""
+        if not (problem.start.is_cpu and problem.start.ndim == 3 and len(problem.terms) == 2):
+            return False
+        primal, data = problem.primal, problem.terms[0].conjugate
+        plain = type(primal) is Nonnegative or (type(primal) is Quadratic and primal.linear is None)
+        return plain and type(data) is Quadratic and data.linear is not None
+
+    def residual(self) -> Tensor:
+        p = self.primal.point
+        return by_rows(tv_iteration.residual, torch.empty_like(p), self.table, p, *self._arrays())
+
+    def relax(self, theta: float) -> None:
+        self.table.numpy()[:, tv_iteration.THETA] = theta
+        by_rows(tv_iteration.relax, self.primal.point, self.table, *self._arrays())
+        for variable in self.primal, *self.duals:
+            variable.cached_value = None
+
+    def _arrays(self) -> tuple[Tensor, ...]:
+        data, tv = self.duals
+        big_z, system = vars(data.function)["linear"], self.system
+        return data.point, tv.point, self.tv_sigma, big_z, system.v, system.products[0]
+
+    def _set_matrix(self) -> None:
+        super()._set_matrix()
+        primal, (data, tv) = self.primal, self.duals
+        shrink = [1 / (1 + each.step * each.function.strong_convexity) for each in (primal, data)]
+        self.tv_sigma = _field(tv.step, primal.point)
+        floor = 0.0 if isinstance(primal.function, Nonnegative) else -math.inf
+        columns = [primal.step, primal.damping, shrink[0], floor, 1.0]
+        columns += [data.step, shrink[1], 1 / data.damping]
+        columns += [tv.function.strong_convexity, tv.mu, vars(tv.function)["radius"]]
+        self.table = _table(columns, primal.point)
+
+
+def _field(value: Scalar, images: Tensor) -> Tensor:
+    """A number for each pixel, (B, 1, H, W)."""
+    like = images[:, None]
+    value = torch.as_tensor(broadcast_like(value, like), dtype=like.dtype)
+    return value.expand_as(like).contiguous()
+
+
+def _table(columns: Sequence[Scalar], like: Tensor) -> Tensor:
+    table = like.new_empty(len(like), len(columns))
+    for index, column in enumerate(columns):
+        table.numpy()[:, index] = column.numpy() if isinstance(column, Tensor) else column
+    return table

@@ -1,0 +1,118 @@
+"""The data of one call: checked, flattened to a batch of problems, and scaled to about 1."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctpddr.errors import InputError
+from ctpddr.geometry import Geometry
+from ctpddr.operators.arrays import as_batch, as_real_tensor
+from ctpddr.operators.sinogram_stats import SinogramStats
+from ctpddr.preprocess.masks import neighbours
+from ctpddr.solvers.batching import broadcast_like
+
+
+@dataclass
+class Measurements:
+    """Tensors that lead with the batch. Gradients pass through them to the caller's own.
+
+    Attributes:
+        sinograms: The data over `scale`, with zeros for masked rays.
+        scale: A power of two for each problem, so that scaling is exact and squares stay finite.
+        weights: The weight of each ray over the problem's largest, or None for all ones.
+        data_weight: That largest weight, times the option of this name.
+        levels: The least and the greatest mean weight of a problem, roughly.
+    """
+
+    geometry: Geometry
+    sinograms: Tensor
+    scale: Tensor
+    weights: Tensor | None
+    data_weight: Tensor
+    levels: tuple[float, float]
+
+    def __len__(self) -> int:
+        return len(self.sinograms)
+
+    def detached(self) -> "Measurements":
+        """The same, cut off from autograd."""
+        if not (self.sinograms.requires_grad or getattr(self.weights, "requires_grad", False)):
+            return self  # It keeps its `stats`.
+        weights = None if self.weights is None else self.weights.detach()
+        return replace(self, sinograms=self.sinograms.detach(), weights=weights)
+
+    @cached_property
+    def density(self) -> Tensor:
+        """The mean of `weights`."""
+        weights = self.weights
+        return torch.ones_like(self.scale) if weights is None else weights.flatten(1).mean(1)
+
+    def filled(self) -> Tensor:
+        """The sinograms, interpolated across masked rays."""
+        if self.weights is None or self.weights.all():
+            return self.sinograms
+        gaps = neighbours((self.weights > 0).cpu().numpy(), self.geometry.angles)
+        masked, low, high, share = (torch.from_numpy(a).to(self.scale.device) for a in gaps)
+        rays = self.sinograms.flatten()
+        between = torch.lerp(rays[low], rays[high], share.to(rays.dtype))
+        return rays.index_put((masked,), between).view_as(self.sinograms)
+
+    @cached_property
+    def stats(self) -> SinogramStats:
+        """What the data shows of the noise and the object."""
+        return SinogramStats(self.geometry, self.filled(), self.weights)
+
+    def rescaled(self, images: Tensor) -> Tensor:
+        """Images of the scaled data, in the unit of the original."""
+        return images * broadcast_like(self.scale, images)
+
+
+def gather(
+    geometry: Geometry, sinogram: Any, weights: Any, data_weight: Any
+) -> tuple[Measurements, tuple[int, ...]]:
+    """Check a call's data, and return it with its leading dimensions."""
+    sinograms, leading = as_batch("the sinogram", sinogram, geometry.sinogram_shape)
+    factor = data_weight if isinstance(data_weight, float) else 1.0
+    top, levels = sinograms.new_full((len(sinograms),), factor), (factor, factor)
+    given = {"weights": weights, "data_weight": None if factor is data_weight else data_weight}
+    arrays = [broadcast(k, v, sinograms, leading) for k, v in given.items() if v is not None]
+    weights = math.prod(arrays[1:], start=arrays[0]) if arrays and len(sinograms) else None
+    if weights is not None:
+        largest = weights.detach().flatten(1).amax(1)
+        if not (largest > 0).all():
+            raise InputError("every ray of a slice has weight 0; leave that slice out")
+        # Rounded to a power of 4, so that the defaults which follow them have no gradient.
+        powers = (weights.detach().flatten(1).mean(1).log2() / 2).round().aminmax()
+        levels = factor * 4 ** float(powers.min), factor * 4 ** float(powers.max)
+        sinograms = torch.where(weights > 0, sinograms, 0)
+        weights, top = weights / broadcast_like(largest, weights), top * largest
+
+    peak = sinograms.detach().abs().flatten(1).amax(1)
+    if not peak.isfinite().all():
+        raise InputError(
+            f"the sinogram holds {int((~sinograms.isfinite()).sum())} NaN or infinite values; "
+            "mask those rays with weights=isfinite(sinogram), or replace them"
+        )
+    scale = torch.where(peak > 0, peak.log2().floor().exp2(), 1)
+    return Measurements(
+        geometry, sinograms / broadcast_like(scale, sinograms), scale, weights, top, levels
+    ), leading
+
+
+def broadcast(name: str, value: Any, like: Tensor, leading: tuple[int, ...]) -> Tensor:
+    """Expand finite numbers from 0 up to the shape of `like`, whose batch stands for `leading`."""
+    tensor = as_real_tensor(name, value).to(like)
+    shape = (*leading, *like.shape[1:])
+    try:
+        expanded = tensor.expand(shape)
+    except RuntimeError:
+        raise InputError(
+            f"{name} has shape {tuple(tensor.shape)}; give one that broadcasts to {shape}"
+        ) from None
+    if not (tensor.isfinite() & (tensor >= 0)).all():
+        raise InputError(f"{name} holds NaN, infinite or negative values; give numbers from 0 up")
+    return expanded.reshape(like.shape)

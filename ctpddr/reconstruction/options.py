@@ -1,0 +1,55 @@
+"""The options that state the CT problem. Imports nothing heavy."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ctpddr.choices import PRIORS, positive
+from ctpddr.errors import InputError
+from ctpddr.options import Check, Options, option
+
+
+def is_array(value: Any) -> bool:
+    """Whether `value` is a tensor, or has an axis."""
+    return hasattr(value, "requires_grad") or bool(
+        getattr(value, "ndim", isinstance(value, list | tuple | range))
+    )
+
+
+def number_or_auto(word: str) -> float | str:
+    """Read the value of a flag. Argparse quotes this name if it fails."""
+    return word if word == "auto" else float(word)
+
+
+def _auto_or_number(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    if getattr(value, "requires_grad", False):
+        raise InputError(f"there is no gradient with respect to {name}; give a plain number")
+    return positive(name, value, or_zero=True)
+
+
+def _as_it_is(name: str, value: Any) -> Any:
+    return value
+
+
+def _or_array(check: Check) -> Check:
+    return lambda name, value: value if is_array(value) else check(name, value)
+
+
+_weight = partial(option, default="auto", check=_auto_or_number, type=number_or_auto)
+
+
+@dataclass(frozen=True)
+class ProblemOptions(Options):
+    """A `Reconstructor` keeps each as an attribute. Arrays are checked when they are used."""
+
+    prior: Any = option("the regulariser; tv is total variation", "tv", _as_it_is, choices=PRIORS)
+    tv: float | str | Any = _weight(
+        "the prior's weight, where larger is smoother; auto takes it from each slice's noise",
+        check=_or_array(_auto_or_number),
+    )
+    l2: float | str = _weight("the weight of |x|^2 / 2; auto just makes the solution unique")
+    epsilon: float | str = _weight("Huber smoothing of the prior; auto is too small to show")
+    data_weight: float | Any = option("the weight of the data term", 1.0, _or_array(positive))
+    nonnegative: bool = option("keep every pixel at or above zero", True, _as_it_is)

@@ -1,0 +1,101 @@
+"""What the solvers need to know of a projector, found by probing it, once."""
+
+import math
+import weakref
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctpddr import theory
+from ctpddr.errors import InputError
+from ctpddr.operators.pair import Direction, ProjectorPair
+
+_spectra: "weakref.WeakKeyDictionary[ProjectorPair, OperatorSpectrum]" = weakref.WeakKeyDictionary()
+
+
+def spectrum_of(projector: ProjectorPair, device: torch.device) -> "OperatorSpectrum":
+    """The spectrum of `projector`, which lives as long as it does."""
+    if projector not in _spectra:
+        _spectra[projector] = OperatorSpectrum(projector, device)
+    return _spectra[projector]
+
+
+class OperatorSpectrum:
+    """V* R acts much like a convolution whose symbol is  min(lambda_max, curvature / |frequency|).
+
+    The frequency is that within the plane of rotation.
+
+    Attributes:
+        lambda_max: The largest eigenvalue of V* R, which is close to |R|^2.
+        curvature: For a parallel beam 2 views p^3 / d, with the pixel p and the bin d.
+    """
+
+    def __init__(self, projector: ProjectorPair, device: torch.device) -> None:
+        self._projector = weakref.proxy(projector)
+        size = projector.geometry.size
+        self._like = torch.zeros(size, device=device)
+        forward, backward = self._map("R"), self._map("V*")
+
+        vector = self._like + 1
+        for _ in range(4):  # The top eigenvector is smooth, positive and far above the next.
+            vector = backward(forward(vector / vector.norm()))
+            peak = float(vector.abs().max())
+            if not 0 < peak < math.inf:
+                raise InputError(
+                    "no ray meets the image; check center and bins, and that pixel_size and "
+                    "bin_width are in one unit and not extreme"
+                )
+            vector /= peak
+        self.lambda_max = peak * float(vector.norm())
+
+        # For a Gaussian of width s, the mean of 1/|frequency| is s sqrt(pi).
+        spread = max(min(size[-2:]) / 16, 0.5)
+        axes = [torch.arange(n, device=device) - (n - 1) / 2 for n in size]
+        squares = torch.stack(torch.meshgrid(axes, indexing="ij")).square().sum(0)
+        blob = torch.exp(-squares / (2 * spread**2))
+        quotient = float((blob * backward(forward(blob))).sum() / blob.square().sum())
+        # The blob is unseen if the axis lies outside the detector.
+        least = self.lambda_max / max(size[-2:])
+        self.curvature = max(quotient / (spread * math.sqrt(math.pi)), least)
+
+    @property
+    def exact(self) -> bool:
+        """Whether both true transposes are at hand."""
+        return {"R*", "V"} <= set(self._projector.directions)
+
+    @cached_property
+    def operator_norm(self) -> float:
+        """|R|, or a lower bound without R*."""
+        if "R*" in self._projector.directions:
+            return theory.operator_norm(self._map("R"), self._map("R*"), like=self._like)
+        return theory.norm_lower_bound(self._map("R"), self._map("V*"), like=self._like)
+
+    @cached_property
+    def mismatch_norm(self) -> float | None:
+        """|R - V|, or None without both true transposes."""
+        if self._projector.matched:
+            return 0.0
+        return self._estimate(theory.mismatch_norm) if self.exact else None
+
+    @cached_property
+    def mismatch_lower_bound(self) -> float:
+        return theory.mismatch_lower_bound(self._map("R"), self._map("V*"), like=self._like)
+
+    @cached_property
+    def least_eigenvalue(self) -> float | None:
+        """That of the symmetric part of V* R (0 stands for any value >= 0), or None if unknown."""
+        if self._projector.matched:
+            return 0.0
+        return self._estimate(theory.least_eigenvalue) if self.exact else None
+
+    def _estimate(self, estimator: Any) -> float:
+        transposes = {"adjoint": self._map("R*"), "backward_transpose": self._map("V")}
+        return float(estimator(self._map("R"), self._map("V*"), like=self._like, **transposes))
+
+    def _map(self, direction: Direction) -> Any:
+        def apply(value: Tensor) -> Tensor:
+            return self._projector.compute(value[None].contiguous(), direction)[0]
+
+        return apply

@@ -1,0 +1,58 @@
+#!/usr/bin/env python3
+"""Refit the constants of the automatic weight and steps on generated objects, and print them.
+
+Each fit starts from the constants in the package, and is judged on as many cases again that it has
+not seen. Copy a result into the package only if it does clearly better there.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from ctpddr.operators import sinogram_stats
+from ctpddr.priors import tv
+from ctpddr.reconstruction import steps
+from scripts.fitting import losses, objects
+from scripts.fitting.search import search
+
+_CP = {name for name in steps.FITTED._fields if name.startswith("cp_")}
+_PDDR = set(steps.FITTED._fields) - _CP
+# The modules, their constants, the loss and its unit; then cases, their largest size, and sweeps.
+FITS: dict[str, tuple[Sequence[Any], Any, Callable[..., losses.Loss], str, int, int, int]] = {
+    "weight": ([tv, sinogram_stats], None, losses.lost_decibels, "dB lost", 60, 384, 10),
+    "steps": ([steps], _PDDR, partial(losses.pairs_needed, method="pddr"), "pairs", 12, 192, 3),
+    "cp": ([steps], _CP, partial(losses.pairs_needed, method="cp"), "pairs", 12, 192, 4),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=FITS, default=list(FITS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--cases", type=int, help="to fit on (default: by fit)")
+    parser.add_argument("--largest", type=int, help="image side (default: by fit)")
+    parser.add_argument("--sweeps", type=int, help="over all constants (default: by fit)")
+    args = parser.parse_args()
+    for name in args.only:
+        modules, names, prepare, unit, count, largest, sweeps = FITS[name]
+        count, shipped = args.cases or count, [module.FITTED for module in modules]
+        seeds = range(args.seed * 10**4, args.seed * 10**4 + 2 * count)
+        cases = [objects.case(seed, args.largest or largest) for seed in seeds]
+        training, unseen = prepare(cases[:count]), prepare(cases[count:])
+        before = training(), unseen()
+        search(modules, training, args.sweeps or sweeps, names)
+        print(f"{name}, in {unit} on {count} cases each:")
+        print(f"  training {before[0]:.3f} -> {training():.3f}")
+        print(f"  unseen   {before[1]:.3f} -> {unseen():.3f}")
+        for module, constants in zip(modules, shipped, strict=True):
+            print(f"  {module.__name__}: {module.FITTED}", flush=True)
+            module.FITTED = constants
+
+
+if __name__ == "__main__":
+    main()

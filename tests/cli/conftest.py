@@ -1,1 +1,0 @@
-from tests.batch.conftest import _in_scratch_folder  # noqa: F401
