@@ -13,6 +13,7 @@ MODELS = ("strip", "line", "joseph", "pixel")
 METHODS = ("pddr", "pddr-mismatched", "pddr-adapted", "cp", "cv", "lv", "fbp")
 INNER_SOLVERS = ("gmres", "sgd", "sgdas", "random-descent", "direct")
 BACKENDS = ("native", "astra", "tomosipo", "torch-radon")
+FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
 PRIORS = ("tv",)
 FORMATS = {".npy": "npy", ".tif": "tif", ".tiff": "tif", ".h5": "h5", ".hdf5": "h5"}
 

@@ -49,7 +49,8 @@ def _run(request: Request, console: Console) -> int:
     console.close()
     if len(request.inputs) > 1 or (sources and sources != request.inputs):
         console.say(summary.tally(outcomes, failures, passed))
-    return 1 if failures or any(outcome.error for outcome in outcomes) else 0
+    failed = failures or any(outcome.error for outcome in outcomes)
+    return 1 if failed or (request.strict and console.warned) else 0
 
 
 def _phantom_job(request: Request) -> Job:

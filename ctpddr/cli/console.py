@@ -13,6 +13,7 @@ from ctpddr.cli import summary
 from ctpddr.io.record import Record
 from ctpddr.pipeline.plan import Job
 from ctpddr.pipeline.runner import Outcome
+from ctpddr.pipeline.verdict import warnings_of
 
 _LINE_SECONDS = 30.0
 
@@ -50,7 +51,7 @@ class Console:
         self._meter = ProgressMeter()
         self._weights: dict[Job, float] = {}
         self._shares: dict[Job, float] = {}
-        self._warned: set[str] = set()
+        self.warned: set[str] = set()
         self._bar: Any = None
         self._last_line = time.monotonic()
 
@@ -93,8 +94,7 @@ class Console:
         if self._diagnose and (diagnosis := record.get("diagnosis")):
             subject = f" of {label}, slice {diagnosis['slice']}" if "slice" in diagnosis else ""
             self._write(f"Diagnosis{subject}\n{diagnosis['report']}", sys.stdout)
-        unconverged = None if "comparison" in record else summary.unconverged(record)
-        for text in filter(None, (summary.heavily_masked(record), unconverged)):
+        for text in warnings_of(record):
             self.warn(f"{label}: {text}")
 
     def say(self, text: str) -> None:
@@ -103,13 +103,13 @@ class Console:
             self._write(text, sys.stdout)
 
     def note(self, text: str) -> None:
-        """Print why the run is waiting."""
+        """Print a remark that even a quiet run makes."""
         self._write(f"ctpddr: {text}", sys.stderr)
 
     def warn(self, text: str) -> None:
         """Print a warning, once."""
-        if text not in self._warned:
-            self._warned.add(text)
+        if text not in self.warned:
+            self.warned.add(text)
             self.note(f"warning: {' '.join(text.split())}")
 
     def error(self, text: str) -> None:

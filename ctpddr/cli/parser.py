@@ -30,7 +30,8 @@ _EXAMPLES = """examples:
   ctpddr sinograms/ -o images/ --format tif          a folder; run it again to resume
   ctpddr sinograms/ -o images/ --workers 4           the same in 4 processes
 
-exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted"""
+exit status: 0 done, 1 some input failed (or --strict warned), 2 wrong usage,
+  130 interrupted"""
 
 
 class Parser(argparse.ArgumentParser):
@@ -116,6 +117,7 @@ def _add_running(add: Any) -> None:
     add("--diagnose", action="store_true", help=text)
     add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster, such as tcp://HOST:8786")
+    add("--strict", action="store_true", help="exit with 1 if there is any warning")
     add("-q", "--quiet", action="store_true", help="no progress and no summary")
     add("--version", action="version", version=f"ctpddr {__version__}")
     add("-h", "--help", action="help", help="show this help and exit")

@@ -35,6 +35,7 @@ class Request:
     workers: int | None
     scheduler: str | None
     quiet: bool
+    strict: bool
 
 
 def parse(argv: Sequence[str] | None) -> Request:
@@ -60,7 +61,16 @@ def _request(args: argparse.Namespace) -> Request:
     _check_cluster(args)
     noise = NOISE if args.noise is None else positive("--noise", args.noise, or_zero=True)
     inputs, running = [Path(text) for text in args.inputs], (args.workers, args.scheduler)
-    return Request(inputs, args.phantom, noise, settings, *_destination(args), *running, args.quiet)
+    return Request(
+        inputs,
+        args.phantom,
+        noise,
+        settings,
+        *_destination(args),
+        *running,
+        args.quiet,
+        args.strict,
+    )
 
 
 def _collect(kind: Any, given: dict[str, Any]) -> Any:

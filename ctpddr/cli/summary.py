@@ -5,21 +5,30 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ctpddr.geometry import Geometry
 from ctpddr.io.output import Output
 from ctpddr.io.record import Record
 from ctpddr.pipeline.runner import Outcome
-from ctpddr.preprocess.normalise import masking_warning
-
-_MOST_LISTED = 10
+from ctpddr.pipeline.verdict import warnings_of
 
 
 def describe(title: str, record: Record, output: Output, resumed: int = 0) -> str:
     """A few lines on one output."""
     geometry = Geometry.from_record(record["geometry"])
-    scan = f"{geometry.beam}, {_many(geometry.views, 'view')} x {geometry.bins} bins"
-    rows = [("scan", f"{scan}, centre {record['center']:.2f}")]
+    first, last = np.degrees(np.sort(geometry.angles)[[0, -1]]) + 0.0
+    views = f"{geometry.views:,} of {_many(record.get('views', geometry.views), 'view')}"
+    centers = np.unique(record["per_slice"]["center"])
+    center = f"{centers[0]:.2f}" + f" to {centers[-1]:.2f}" * (len(centers) > 1)
+    length = record.get("length_unit") or (
+        "bin" if geometry.bin_width == 1 else "(the unit of --bin-width)"
+    )
+    rows = [("scan", f"{geometry.beam}, {geometry.bins} bins, centre {center}")]
+    rows.append(("views", f"{views}, from {first:.4g} to {last:.4g} degrees"))
+    rows.append(("pixel", f"{geometry.pixel_size:.4g} {length}"))
     rows += [("decided", decision) for decision in record["decisions"]]
+    rows += [("repaired", repair) for repair in record["repairs"]]
     if record["masked_rays"]:
         rows.append(("masked", _many(record["masked_rays"], "ray")))
     if resumed:
@@ -33,37 +42,26 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
         rows.append(("weight", _weight(record)))
     if not comparison:
         rows.append(("solved", _effort(record)))
+        worst = " in the worst slice" * (len(record["per_slice"]["misfit"]) > 1)
+        doubt = f"; {_many(len(record['warnings']), 'warning')}" * bool(record["warnings"])
+        rows.append(("misfit", f"{record['misfit']:.2%} of the data{worst}{doubt}"))
     if "psnr" in record:
-        rows.append(("PSNR", f"{record['psnr']:.2f} dB (FBP: {record['fbp_psnr']:.2f} dB)"))
+        fbp = f"FBP, {record['fbp_filter'].title()} window: {record['fbp_psnr']:.2f} dB"
+        rows.append(
+            (
+                "PSNR",
+                f"{record['psnr']:.2f} dB ({fbp})",
+            )
+        )
     shape = " x ".join(map(str, record["shape"]))
     unit = f", per {record['length_unit']}" if record.get("length_unit") else ""
     files = f"{shown(output.image)} ({shape}{unit}), {output.preview.name}, {output.record.name}"
-    lines = [title, *(f"  {name:<8}{text}" for name, text in (*rows, ("wrote", files)))]
+    lines = [title, *(f"  {name:<9}{text}" for name, text in (*rows, ("wrote", files)))]
     if comparison:
         from ctpddr.pipeline.compare import table
 
         lines += ["", table(comparison)]
     return "\n".join(lines)
-
-
-def unconverged(record: Record) -> str | None:
-    """Which slices stopped short of the tolerance, if any did."""
-    if record["converged"]:
-        return None
-    remedy = "did not converge; raise --max-iter or --tol"
-    if len(record["per_slice"]["converged"]) == 1:
-        return f"the slice {remedy}"
-    verdicts = enumerate(record["per_slice"]["converged"], record["slices"][0])
-    short = [str(index) for index, converged in verdicts if not converged]
-    listed = ", ".join(short[:_MOST_LISTED]) + (", ..." if len(short) > _MOST_LISTED else "")
-    return f"{len(short)} of {record['shape'][0]} slices ({listed}) {remedy}"
-
-
-def heavily_masked(record: Record) -> str | None:
-    """The share of masked rays, if it casts doubt on the image."""
-    geometry = record["geometry"]
-    rays = len(record["per_slice"]["tv"]) * len(geometry["angles"]) * geometry["bins"]
-    return masking_warning(record["masked_rays"], rays)
 
 
 def tally(
@@ -89,10 +87,15 @@ def _verdict(outcome: Outcome) -> tuple[str, str]:
     job = outcome.job
     if outcome.record is None:
         return "failed", f"{job.label}: {outcome.error}"
-    remark = "" if outcome.record["converged"] else " (did not converge)"
-    remark += " (many rays masked)" if heavily_masked(outcome.record) else ""
-    status = "skipped" if outcome.skipped else "done"
-    return status, f"{job.label} -> {shown(job.output.image)}{remark}"
+    status, text = (
+        "skipped" if outcome.skipped else "done",
+        f"{job.label} -> {shown(job.output.image)}",
+    )
+    if doubts := warnings_of(outcome.record):
+        more = f" (and {len(doubts) - 1} more)" * (len(doubts) > 1)
+        earlier = " (skipped)" * outcome.skipped
+        return "doubtful", f"{text}{earlier}: {doubts[0].partition(';')[0]}{more}"
+    return status, text
 
 
 def _pairs(record: Record) -> list[tuple[str, str]]:

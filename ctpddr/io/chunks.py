@@ -29,18 +29,27 @@ class ChunkStore:
         self.folder.mkdir(exist_ok=True)
         for path in self.folder.glob("*.npz"):
             path.unlink()
+        self.update(plan)
+
+    def update(self, plan: Record) -> None:
+        """Replace the plan, and keep the chunks."""
         with atomically(self.folder / "plan.json") as file:
             file.write(encode(plan))
 
-    def save(self, chunk: range, images: np.ndarray, facts: Record) -> None:
-        """Keep the (slices, H, W) images of a chunk, with what its result said."""
+    def save(self, chunk: range, images: np.ndarray, facts: Record, **more: np.ndarray) -> None:
+        """Keep the (slices, H, W) images of a chunk, with what its result said, and `more`."""
         with atomically(self._path(chunk)) as file:
-            np.savez(file, images=images, facts=np.frombuffer(encode(facts), np.uint8))
+            np.savez(file, images=images, facts=np.frombuffer(encode(facts), np.uint8), **more)  # type: ignore[arg-type]
 
     def images(self, chunk: range) -> np.ndarray:
         """The images that `save` kept. Reading them verifies their checksum."""
         with open(self._path(chunk), "rb") as file, np.load(file) as part:
             return part["images"]
+
+    def residual(self, chunk: range) -> np.ndarray | None:
+        """The residual for the preview, if `save` kept one."""
+        with open(self._path(chunk), "rb") as file, np.load(file) as part:
+            return part.get("residual")
 
     def facts(self, chunk: range) -> Record:
         """The facts that `save` kept."""

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -69,10 +69,10 @@ class Output:
         paths = [self.record, *sorted(self.work.glob("*.json"))]
         return [record for record in map(load, paths) if record]
 
-    def finished(self, fingerprint: str) -> Record | None:
-        """The record, if it has this fingerprint and the image is the one that it describes."""
+    def finished(self, fingerprint_of: Callable[[Record], Collection[str]]) -> Record | None:
+        """The record, if it has one of its due fingerprints and describes the image beside it."""
         record = load(self.record)
-        if record and record.get("fingerprint") == fingerprint and self.image.is_file():
+        if record and record.get("fingerprint") in fingerprint_of(record) and self.image.is_file():
             return record if storage.digest(self.image) == record.get("sha256") else None
         return None
 

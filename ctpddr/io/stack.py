@@ -54,6 +54,11 @@ def check_shape(shape: tuple[int, ...]) -> None:
     within("values along one axis", max(shape), max(MAX_SLICES, MAX_VIEWS))
 
 
+def field_in(path: Path) -> Stored:
+    """The frames in a file, or in a folder of TIFFs."""
+    return load_pages(tiffs_in(path)) if path.is_dir() else load(path, ScanOptions()).data
+
+
 def find_field(raw: RawScan, role: str, data: Stack, options: ScanOptions) -> Stack | None:
     """The flat or the dark, with its frames in the place of views."""
     array: Stored | None = getattr(raw, role)
@@ -61,7 +66,7 @@ def find_field(raw: RawScan, role: str, data: Stack, options: ScanOptions) -> St
     if given and (array is None or Path(given).exists()):
         try:
             path = Path(given)
-            array = load_pages(tiffs_in(path)) if path.is_dir() else load(path, ScanOptions()).data
+            array = field_in(path)
         except InputError as error:
             raise InputError(f"--{role} {given}: {error}") from None
         raw.files.extend([path] if path.is_file() else [])

@@ -81,7 +81,10 @@ class RawScan:
         axes: The order of the axes of `data`, where the format has a rule.
         angles: In `angle_unit`, as the file spells it.
         lengths: Any of bin_width, pixel_size, source_to_axis and source_to_detector.
+        other_lists: Lists of numbers by name, among which the angles may be.
         notes: Sentences on choices that the reader made.
+        warnings: Sentences on what may be wrong.
+        objection: Why it is not a scan, unless the user says both its axes and its kind.
     """
 
     data: Stored
@@ -96,6 +99,9 @@ class RawScan:
     length_unit: str | None = None
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
+    other_lists: dict[str, np.ndarray] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    objection: str | None = None
 
 
 def require_real(dtype: np.dtype) -> None:

@@ -12,18 +12,28 @@ from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
 from ctpddr.operators.tracing import trace
 
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of the frequency in cycles a bin
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
+}
 _WIDE_GAP = 4  # A gap this many times the usual is a part of the circle that was not scanned.
 
 
-def filtered_back_projection(projector: ProjectorPair, sinograms: Tensor) -> Tensor:
-    """Invert a batch with the ramp filter. It is linear, and autograd passes through."""
-    return INVERSIONS.of(projector.geometry)(projector, sinograms)
+def filtered_back_projection(
+    projector: ProjectorPair, sinograms: Tensor, window: str = "ramp"
+) -> Tensor:
+    """Invert a batch with the ramp filter under a `window`. Autograd passes through."""
+    return INVERSIONS.of(projector.geometry)(projector, sinograms, window)
 
 
 def _invert(
     back_project: Callable[[ProjectorPair, Tensor], Tensor],
     projector: ProjectorPair,
     sinograms: Tensor,
+    window: str,
 ) -> Tensor:
     geometry = projector.geometry
     weights = torch.as_tensor(ray_weights(geometry), dtype=sinograms.dtype).to(sinograms.device)
@@ -36,7 +46,7 @@ def _invert(
         sinograms = torch.nn.functional.pad(sinograms, (before, max(-excess, 0)))
         geometry = geometry.replace(bins=sinograms.shape[-1], center=geometry.center + before)
         projector = projector.with_geometry(geometry) or Projector(geometry)
-    return back_project(projector, _ramp(sinograms))
+    return back_project(projector, _ramp(sinograms, window))
 
 
 def _one_sided(geometry: Geometry) -> bool:
@@ -56,9 +66,9 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
         return _shares(geometry.angles, np.pi)[0][:, None] * np.ones(geometry.bins)
     if arc < 2 * np.pi:  # A smooth window over the arc generalises Parker's weights.
         flank = min(max(2 * np.abs(fan).max(), 4 * shares.mean()), arc / 2)
-        mine = mine * _window((angles - start) % (2 * np.pi), arc, flank)
+        mine = mine * _taper((angles - start) % (2 * np.pi), arc, flank)
         turned = (angles + np.pi - 2 * fan - start) % (2 * np.pi)
-        opposite = opposite * _window(turned, arc, flank)
+        opposite = opposite * _taper(turned, arc, flank)
     return shares[:, None] * np.cos(fan) * (mine + 1e-12) / (mine + opposite + 1e-12)
 
 
@@ -80,7 +90,7 @@ def _shares(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float
     return (np.bincount(repeat, shares) / np.bincount(repeat))[repeat], start, arc
 
 
-def _window(position: np.ndarray, length: float, flank: float) -> np.ndarray:
+def _taper(position: np.ndarray, length: float, flank: float) -> np.ndarray:
     """1 inside [0, length], falling smoothly to 0 at its ends."""
     return np.sin(np.pi / 2 * np.clip(np.minimum(position, length - position) / flank, 0, 1)) ** 2
 
@@ -88,10 +98,10 @@ def _window(position: np.ndarray, length: float, flank: float) -> np.ndarray:
 def _detector_taper(geometry: Geometry, s: np.ndarray) -> np.ndarray:
     """Falls to 0 at both ends of the detector, over the part that is seen from both sides."""
     flank = max(min(geometry.center, geometry.bins - 1 - geometry.center), 1)
-    return _window(s + geometry.center + 0.5, geometry.bins, flank)
+    return _taper(s + geometry.center + 0.5, geometry.bins, flank)
 
 
-def _ramp(sinograms: Tensor) -> Tensor:
+def _ramp(sinograms: Tensor, window: str) -> Tensor:
     """Convolve each view with the band-limited ramp filter for bins of unit width.
 
     Views fade out beyond the detector, since a step at its ends would become a bright rim.
@@ -107,7 +117,8 @@ def _ramp(sinograms: Tensor) -> Tensor:
     lag = np.fft.fftfreq(length, 1 / length)
     response = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(np.abs(lag), 1)) ** 2, 0)
     response[0] = 0.25
-    gains = torch.as_tensor(np.fft.rfft(response).real, dtype=sinograms.dtype).to(sinograms.device)
+    ramp = np.fft.rfft(response).real * _WINDOWS[window](np.fft.rfftfreq(length))
+    gains = torch.as_tensor(ramp, dtype=sinograms.dtype).to(sinograms.device)
     return torch.fft.irfft(torch.fft.rfft(sinograms, length) * gains, length)[
         ..., margin : margin + bins
     ]

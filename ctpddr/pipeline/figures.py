@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -21,33 +21,57 @@ def truth_of(plan: Plan) -> np.ndarray | None:
     return scan.phantom.image(scan.geometry) if isinstance(scan, Simulation) else None
 
 
-def preview(
-    plan: Plan, record: Record, index: int, data: Chunk, image: np.ndarray, details: Any
-) -> Callable[[BinaryIO], None]:
-    """The function that draws slice `index`. For a phantom, `record` gets the PSNR."""
+class Shown(NamedTuple):
+    """The slice to draw. `details` are the results or the trials, if it has just been solved."""
+
+    number: int
+    data: Chunk
+    image: np.ndarray
+    residual: np.ndarray
+    details: Any
+
+
+def preview(plan: Plan, record: Record, shown: Shown) -> Callable[[BinaryIO], None]:
+    """The function that draws the figure. For a phantom, `record` gets the PSNR."""
     from ctpddr.plots import previews
 
-    truth, solver = truth_of(plan), plan.settings.solver
+    truth, solver, grids = truth_of(plan), plan.settings.solver, plan.grids
     heading = plan.job.source.name if truth is None else plan.job.label
-    heading += f", slice {index}" if plan.scan.is_stack else ""
+    heading += f", slice {shown.number}" if plan.scan.is_stack else ""
     if plan.settings.compare:
         from ctpddr.pipeline.compare import save_figure
 
-        return lambda file: save_figure(file, heading, details, truth, plan.grids.crop)
+        return lambda file: save_figure(file, heading, shown.details, truth, grids.crop)
+    (center,) = plan.centers(range(shown.number, shown.number + 1))
+    window = "hann" if solver.filter == "ramp" else solver.filter
+    plain = replace(solver, method="fbp", steps="auto", filter=window)
+    model = solving.reconstructor(grids.geometry.replace(center=center), plain)
+    fbp = solving.to_numpy(model(*(solving.on_device(x, solver.device) for x in shown.data[:2])))
+    fbp_title = f"FBP, {window.title()} window"
     if truth is None:
-        heading += f": {record['method']}, centre {record['center']:.2f}"
-        return lambda file: previews.save_scan_preview(file, heading, data.sinogram, image)
-    plain = replace(solver, method="fbp", steps="auto")
-    fbp = solving.to_numpy(solving.solve(plan.grids.padded, plain, data.sinogram).image)
-    record |= {"psnr": psnr(image, truth), "fbp_psnr": psnr(fbp, truth)}
+        doubt = "; see the warnings" * bool(record.get("warnings"))
+        return partial(
+            previews.save_scan_preview,
+            heading=f"{heading}: centre {center:.2f}{doubt}",
+            result=(record["method"], shown.image),
+            fbp=(fbp_title, fbp),
+            pixel=(grids.geometry.pixel_size, record["length_unit"]),
+            sinogram=shown.data.sinogram,
+            masked=None if shown.data.weights is None else shown.data.weights == 0,
+            angles=grids.geometry.angles,
+            residual=shown.residual,
+        )
+    record |= {"psnr": psnr(shown.image, truth), "fbp_psnr": psnr(fbp, truth), "fbp_filter": window}
+    history = shown.details[0].history
     return partial(
         previews.save_phantom_figure,
         heading=heading,
         truth=truth,
-        sinogram=data.sinogram,
-        fbp=(f"FBP: {record['fbp_psnr']:.1f} dB", fbp),
-        result=(f"{record['method']}: {record['psnr']:.1f} dB", image),
-        pairs=details.history.projections,
-        distance=details.history.distance[:, 0],
+        sinogram=shown.data.sinogram,
+        angles=grids.geometry.angles,
+        fbp=(f"{fbp_title}: {record['fbp_psnr']:.1f} dB", fbp),
+        result=(f"{record['method']}: {record['psnr']:.1f} dB", shown.image),
+        pairs=history.projections,
+        distance=history.distance[:, 0],
         tol=solver.tol,
     )

@@ -17,6 +17,8 @@ from ctpddr.options import keywords_of, require_known
 from ctpddr.pipeline.opening import open_scan
 from ctpddr.preprocess.grids import Grids, Images
 from ctpddr.preprocess.normalise import masking_warning
+from ctpddr.preprocess.rebinning import shifted
+from ctpddr.preprocess.repair import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class LoadedScan:
         geometry: The geometry to solve on. It is larger than the image asked for where the object
             needs that; `crop` cuts the result down.
         weights: None, or one for each ray; 0 masks a ray.
-        decisions: A sentence for each thing that was decided from the data.
+        decisions: A sentence for each thing that was decided from the data, or repaired.
     """
 
     sinogram: np.ndarray = field(repr=False)
@@ -67,16 +69,21 @@ def read_scan(
         grids = scan.grids(start, stop)
         if (stop - start) * math.prod(grids.geometry.sinogram_shape) > MAX_LOADED_RAYS:
             raise InputError("that is too much to read at once; choose a range with slices=")
-        sinogram, weights, masked = scan.read(start, stop)
+        centers = grids.centers(range(start, stop))
+        sinogram, weights, masked, repairs = scan.read(start, stop, centers, grids.center_error)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
-    if warning := masking_warning(masked, sinogram.size):
-        warnings.warn(f"{os.fspath(path)}: {warning}", stacklevel=2)
+    for warning in *scan.warnings, *grids.warnings, masking_warning(masked, sinogram.size):
+        if warning:
+            warnings.warn(f"{os.fspath(path)}: {warning}", stacklevel=2)
+    decisions = [*scan.decisions, *grids.decisions, *describe(repairs, stop - start)]
+    if grids.lean:
+        sinogram, weights = shifted(sinogram, weights, grids.geometry.center - centers)
+        decisions.append(f"Shifted each slice to the common centre {grids.geometry.center:g}.")
     if single or not scan.is_stack:
         sinogram, weights = sinogram[0], None if weights is None else weights[0]
-    masking = [f"Masked {masked} dead, zero or undefined rays."] if masked else []
-    decisions = (*scan.decisions, *grids.decisions, *masking)
-    return LoadedScan(sinogram, grids.padded, weights, decisions, grids)
+    masking = [f"Masked {masked} dead, undefined or outlying rays."] if masked else []
+    return LoadedScan(sinogram, grids.padded, weights, (*decisions, *masking), grids)
 
 
 def _range(slices: int | slice | str | None, total: int) -> tuple[int, int, bool]:

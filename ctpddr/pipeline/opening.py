@@ -1,6 +1,7 @@
 """Open a scan: decide its axes, what its values are, its angles and its lengths."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,11 @@ from ctpddr.io import readers
 from ctpddr.io.angles import gather_angles, listed_radians
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.tiff import TiffReader
-from ctpddr.io.stack import Stack, check_shape, find_field
+from ctpddr.io.stack import Stack, check_shape, field_in, find_field
 from ctpddr.io.stored import RawScan
-from ctpddr.pipeline.scan import LineIntegrals, Scan, spread
-from ctpddr.preprocess.arc import even_angles
-from ctpddr.preprocess.axes import decide_axes
+from ctpddr.pipeline.scan import LineIntegrals, Samples, Scan, mended, spread
+from ctpddr.preprocess.arc import as_angles, even_angles, fits_as_angles
+from ctpddr.preprocess.axes import check_axis_direction, decide_axes
 from ctpddr.preprocess.grids import base_geometry
 from ctpddr.preprocess.kinds import decide_kind, looks_like_line_integrals, open_beam_columns
 from ctpddr.preprocess.normalise import Normaliser, without_stripes
@@ -44,38 +45,100 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
     values = data.read(probe)
     lines = _line_integrals(raw, data, probe, values, options)
     probed = lines.probe(0, data.slices, values)
-    if probed is None:
+    if not probed:
         raise InputError("every ray is dead, zero or NaN; check --data-kind, --flat and --dark")
-    if options.poisson and probed.max() > _LARGEST_MINUS_LOG:
-        raise InputError(f"values up to {probed.max():.3g} are not -log of counts; drop --poisson")
+    deepest = max(lines.max() for lines, _ in probed.values())
+    if options.poisson and deepest > _LARGEST_MINUS_LOG:
+        raise InputError(f"values up to {deepest:.3g} are not -log of counts; drop --poisson")
     if options.remove_stripes:
-        without_stripes(probed[0, :2])  # fail now if algotom is missing
+        without_stripes(np.zeros((2, data.bins)))  # fail now if algotom is missing
 
     lengths = raw.lengths | options.lengths
     if stated := [f"{k} {v:g}" for k, v in raw.lengths.items() if k not in options.lengths]:
         unit = f", in {raw.length_unit}" if raw.length_unit else ""
         raw.notes.append(f"Took from the file{unit}: {', '.join(stated)}.")
+    flagged = isinstance(options.angles, str | tuple) or options.arc is not None
+    origin = "given" if flagged else "guessed" if angles is None else "listed"
     if angles is None:
-        fan = "source_to_axis" in lengths
-        angles = even_angles(probed, options.arc, options.endpoint, options.center, fan, raw.notes)
+        angles = _unlisted_angles(raw, probed, options, "source_to_axis" in lengths)
     geometry = base_geometry(angles, data.bins, lengths, options.size)
     sources = tuple(dict.fromkeys(map(Path.absolute, [*raw.files, *raw.data.files])))
     length_unit = None if options.bin_width else raw.length_unit
-    return Scan(lines, geometry, options, sources, (*raw.notes,), length_unit, raw.center, probed)
+    return Scan(
+        lines,
+        geometry,
+        options,
+        sources,
+        (*raw.notes,),
+        length_unit,
+        raw.center,
+        origin,
+        (*raw.warnings,),
+        probed,
+    )
+
+
+def files_of(path: Path, options: ScanOptions) -> list[list[Path]]:
+    """The files that a scan reads, without and with its fields, even if it cannot be understood."""
+    found = [[path]] if path.is_file() else []
+    with suppress(InputError):
+        raw = readers.load(path, options)
+        gather_angles(raw, path, options)
+        found.append([*raw.files, *raw.data.files])
+        for role in "flat", "dark":
+            given = getattr(options, role)
+            field = field_in(Path(given)) if given and Path(given).exists() else getattr(raw, role)
+            raw.files += [
+                *(field.files if field else ()),
+                *([Path(given)] if given and Path(given).is_file() else []),
+            ]
+        found.append([*raw.files, *raw.data.files])
+    return found
+
+
+def _unlisted_angles(raw: RawScan, probed: Samples, options: ScanOptions, fan: bool) -> np.ndarray:
+    """Those of a list with some other name, if they fit the data; or else evenly spread ones."""
+    views = len(next(iter(probed.values()))[0])
+    sinograms = mended(probed, np.linspace(0, np.pi, views, endpoint=False), all_views=True)[
+        0
+    ].strongest
+    asked = options.arc is not None or options.endpoint is not None
+    lists = {} if asked else {k: v for k, v in raw.other_lists.items() if len(v) == views}
+    candidates = {name: angles for name, v in lists.items() if (angles := as_angles(v)) is not None}
+    for name, angles in candidates.items():
+        if len(candidates) == 1 and not fan and fits_as_angles(sinograms, angles):
+            raw.notes.append(
+                f"Took the angles from {name}, which fits the data (--angles or --arc overrides)."
+            )
+            return angles
+    if candidates:
+        raw.warnings.append(
+            f"{' or '.join(candidates)} may hold the angles, but was not used; if it does, save it "
+            "as a list for --angles FILE, and if not, say --arc"
+        )
+    return even_angles(sinograms, options.arc, options.endpoint, options.center, fan, raw.notes)
 
 
 def _axes(raw: RawScan, path: Path, options: ScanOptions) -> str:
     shape = raw.data.shape
+    if raw.objection and not (options.axes and options.data_kind):
+        raise InputError(raw.objection)
+
+    def sample(order: str) -> np.ndarray:
+        return Stack(raw.data, order).sample()
+
     if axes := options.axes or raw.axes:
         if len(axes.split(",")) != len(shape):
             raise InputError(f"--axes {axes} does not fit the shape {shape}; name each axis once")
+        if not options.axes and len(shape) == 3:
+            axes, reason = check_axis_direction(axes, sample)
+            raw.notes += [f"Read the shape {shape} as {axes}: {reason} (--axes overrides)."] * bool(
+                reason
+            )
         return axes
     views = options.angles if isinstance(options.angles, int) else None
     views = views if raw.angles is None else len(raw.angles)
-    may_assume = not TiffReader.accepts(path)
-    axes, reason = decide_axes(
-        shape, lambda order: Stack(raw.data, order).sample(), views, may_assume
-    )
+    axes, reason = decide_axes(shape, sample, views, may_assume=not TiffReader.accepts(path))
     raw.notes.append(f"Read the shape {shape} as {axes}: {reason} (--axes overrides).")
     return axes
 

@@ -60,6 +60,7 @@ def describe_result(result: Any, slices: int) -> Record:
         "converged": result.converged,
         "distance": result.distance,
         "iterations": result.slice_iterations,
+        "misfit": result.misfit,
     }
     names = ("method", "projector", "l2", "epsilon", "certified", "projections", "seconds")
     facts = {name: getattr(result, name) for name in names}
@@ -72,6 +73,7 @@ def merge_results(chunks: Sequence[Record], is_stack: bool) -> Record:
     each = {k: [x for b in chunks for x in b["per_slice"][k]] for k in first["per_slice"]}
     return first | {
         "tv": each["tv"] if is_stack else each["tv"][0],
+        "misfit": max(each["misfit"]),
         "converged": all(each["converged"]),
         "certified": all(chunk["certified"] for chunk in chunks),
         "iterations": max(each["iterations"]),

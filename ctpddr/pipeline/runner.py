@@ -15,7 +15,8 @@ from ctpddr.errors import BackendError, DivergenceError, InputError
 from ctpddr.io.record import Record
 from ctpddr.io.storage import identities
 from ctpddr.pipeline import tasks
-from ctpddr.pipeline.plan import Job, Plan, prepare
+from ctpddr.pipeline.plan import Job, Plan
+from ctpddr.pipeline.planning import prepare
 from ctpddr.pipeline.settings import Settings
 
 Task = Callable[[], Any]
@@ -45,7 +46,7 @@ class Listener(Protocol):
         """A further `share` of `job` is done, by an earlier run if `earlier`."""
 
     def note(self, text: str) -> None:
-        """The run is waiting for something."""
+        """The run waits for something, or has dealt with earlier work."""
 
     def end(self, outcome: Outcome) -> None:
         """A job is over."""
@@ -193,11 +194,12 @@ def _steps(
 ) -> Generator[list[tuple[Task, float]], Any, Outcome]:
     """Yield tasks that may run side by side, each with its share of the job; get one's result."""
     plan = yield [(partial(prepare, job, settings, pool.sharers), 0.0)]
+    if not isinstance(plan, Plan):
+        return Outcome(job, plan, skipped=True)
+    if plan.notice:
+        listener.note(f"{job.label}: {plan.notice}")
     resumed = sum(map(len, plan.done))
     listener.advance(job, 1.0 if plan.finished else resumed / len(plan.slices), earlier=True)
-    if plan.is_idle:
-        job.output.discard_work(only=plan.store.folder)
-        return Outcome(job, plan.record, skipped=True)
     if plan.missing and not plan.in_one_piece:
         steps = ((partial(tasks.store_chunk, plan, chunk), len(chunk)) for chunk in plan.missing)
         yield [_watched(step, slices, plan, pool, listener) for step, slices in steps]

@@ -1,6 +1,8 @@
 """One scan, read chunk by chunk. Messages leave it to the caller to name the scan's own path."""
 
-from collections.abc import Iterator
+import builtins
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -11,23 +13,29 @@ from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.stack import Stack
-from ctpddr.preprocess.filters import noise_level
-from ctpddr.preprocess.grids import Grids, choose_center, padded_grid
+from ctpddr.preprocess import calibration, grids
+from ctpddr.preprocess.calibration import Axis, Probes
+from ctpddr.preprocess.grids import Grids
 from ctpddr.preprocess.normalise import Normaliser, poisson_weights, without_stripes
+from ctpddr.preprocess.repair import repair
 
-_PROBES, _BEST_PROBES = 5, 3
+_PROBES = 5
 _RAYS_IN_ONE_READ = 2**26
 
 
 class Chunk(NamedTuple):
-    """Finite float32 minus-log data (slices, views, bins), and how far to trust each ray."""
+    """Finite float32 minus-log data (slices, views, bins), and how far to trust each ray.
+
+    `repairs` counts what was mended, by the names in `preprocess.repair`.
+    """
 
     sinogram: np.ndarray
     weights: np.ndarray | None
     masked: int
+    repairs: Counter[str]
 
-    def slice(self, at: int) -> "Chunk":
-        """One of its slices, as (views, bins)."""
+    def slice(self, at: int | builtins.slice) -> "Chunk":
+        """A range of its slices, or one as (views, bins)."""
         weights = None if self.weights is None else self.weights[at]
         return self._replace(sinogram=self.sinogram[at], weights=weights)
 
@@ -53,17 +61,39 @@ class LineIntegrals:
         )
         return map(self.normaliser, values, flats, darks)
 
-    def probe(self, start: int, stop: int, values: np.ndarray | None = None) -> np.ndarray | None:
-        """The clearest of a few slices in this range, or None if none has a usable ray."""
-        found = [s for s, usable, _ in self.read(spread(start, stop), values) if usable.any()]
-        found.sort(key=np.std, reverse=True)
-        strong = [s for s in found[:_BEST_PROBES] if np.std(s) >= 0.3 * np.std(found[0])]
-        return np.stack(strong) if strong else None
+    def probe(self, start: int, stop: int, values: np.ndarray | None = None) -> "Samples":
+        """Those of a few slices in this range that have usable rays."""
+        part = spread(start, stop)
+        slices = zip(range(stop)[part], self.read(part, values), strict=True)
+        return {index: (lines, usable) for index, (lines, usable, _) in slices if usable.any()}
+
+
+Samples = dict[int, tuple[np.ndarray, np.ndarray]]
+"""Line integrals and their usable rays, by the index of the slice."""
+
+
+def mended(
+    samples: Samples, angles: np.ndarray, axis: Axis | None = None, all_views: bool = False
+) -> tuple[Probes, set[str]]:
+    """The samples with the most contrast, repaired as far as `axis` allows; and by which repairs.
+
+    They are repaired even where the scan will not be, so that its flaws do not mislead.
+    """
+    found, seen, repairs = {}, {}, set[str]()
+    for index, (lines, usable) in samples.items():
+        center = (axis.center + axis.lean * index, axis.error) if axis else ()
+        found[index], usable, counts = repair(lines, usable, angles, *center)
+        seen[index] = usable.any(axis=1)
+        repairs |= counts.keys()
+    least = 0.3 * max(map(np.std, found.values()))
+    found = {index: lines for index, lines in found.items() if np.std(lines) >= least}
+    views = np.any([seen[index] for index in found], axis=0) | all_views
+    return Probes(np.array(list(found)), np.stack(list(found.values()))[:, views], views), repairs
 
 
 @dataclass
 class Scan:
-    """A scan with everything decided but its centre. It holds no open file and can be pickled.
+    """A scan with everything decided but its calibration. It holds no open file and can be pickled.
 
     Attributes:
         geometry: With all views.
@@ -71,6 +101,8 @@ class Scan:
         decisions: A sentence for each thing that was decided from the data.
         length_unit: Such as "mm", where the file says.
         stated_center: The centre that the file gives.
+        angles_origin: "guessed", "listed" in or beside the file, or "given" by a flag.
+        warnings: Sentences on what may be wrong.
         probed: `lines.probe` of all slices. A pickle leaves it out.
     """
 
@@ -81,7 +113,9 @@ class Scan:
     decisions: tuple[str, ...]
     length_unit: str | None
     stated_center: float | None
-    probed: np.ndarray | None = field(repr=False)
+    angles_origin: str
+    warnings: tuple[str, ...]
+    probed: Samples | None = field(repr=False)
 
     @property
     def slices(self) -> int:
@@ -98,54 +132,91 @@ class Scan:
         """The views that `every` leaves."""
         return np.sort(np.argsort(self.geometry.angles, kind="stable")[:: self.options.every])
 
+    @np.errstate(all="ignore")
     def grids(self, start: int = 0, stop: int | None = None) -> Grids:
-        """Find the centre, on all views, and the grids for the slices start:stop.
+        """Calibrate, on all views, for the slices start:stop.
 
         Call it once for the whole range that is wanted, so that all its chunks agree.
         """
         start, stop = self._checked(start, self.slices if stop is None else stop)
-        with np.errstate(all="ignore"):
-            whole = self.lines.probe(0, self.slices) if self.probed is None else self.probed
-            here = whole if (start, stop) == (0, self.slices) else self.lines.probe(start, stop)
-            clearest = here
-            if here is None or _clarity(here) < 10:
-                clearest = max((part for part in (here, whole) if part is not None), key=_clarity)
-            assert clearest is not None
-            notes: list[str] = []
-            center = self.options.center
-            if center is None and (center := self.stated_center) is not None:
-                notes.append(f"Took the rotation centre, bin {center:g}, from the file (--center).")
-            if center is None:
-                measured = self.lines.normaliser.kind != "minus-log"
-                center = choose_center(self.geometry, clearest, measured, notes)
-            angles = self.geometry.angles[self.kept]
-            geometry = self.geometry.replace(center=center, angles=angles)
-            here = clearest if here is None else here
-            padded = padded_grid(geometry, here, len(here) == stop - start, self.options.pad, notes)
-        return Grids(geometry, padded, tuple(notes))
+        options, geometry, notes, warnings = self.options, self.geometry, list[str](), list[str]()
+        samples, probes, here = self._probes(start, stop)
+        given = self.stated_center if options.center is None else options.center
+        origin = self.angles_origin
+        origin = "given" if origin == "listed" and not options.repair else origin
+        geometry = calibration.settle_direction(geometry, probes, origin, given, notes, warnings)
 
-    def read(self, start: int, stop: int) -> Chunk:
-        """Read the slices start:stop, after `every`. Weights are None where all would be 1."""
+        axis = calibration.find_axis(geometry, probes)
+        if np.isfinite(axis.error):  # Stripes pull the centre, and only show once it is near.
+            cleaner, repairs = mended(samples, geometry.angles, axis)
+            if repairs & {"stripes", "failing_bins"}:
+                probes, axis = cleaner, calibration.find_axis(geometry, cleaner)
+        if options.center is None and given is not None:
+            notes.append(f"Took the rotation centre, bin {given:g}, from the file (--center).")
+        measured, slices = self.lines.normaliser.kind != "minus-log", range(start, stop)
+        axis = calibration.settle_center(
+            axis, geometry.bins, slices, given, measured, notes, warnings
+        )
+        geometry = geometry.replace(center=axis.center)
+        warnings += calibration.doubts(geometry, probes, origin == "guessed")
+
+        if options.size is None and grids.is_offset_scan(geometry, probes.strongest):
+            geometry = grids.whole_field(geometry, notes)
+        complete = len(here) == len(slices)
+        padded = grids.padded_grid(geometry, here, complete, options.pad, notes)
+        geometry, padded = (g.replace(angles=g.angles[self.kept]) for g in (geometry, padded))
+        return Grids(geometry, padded, tuple(notes), tuple(warnings), axis.lean, axis.error)
+
+    def read(
+        self,
+        start: int,
+        stop: int,
+        centers: Sequence[float] | np.ndarray | None = None,
+        center_error: float = 0.0,
+    ) -> Chunk:
+        """Read and repair the slices start:stop, and then apply `every`.
+
+        Stripes are mended only if the `centers` of these slices are given. Weights are None where
+        all would be 1.
+        """
         start, stop = self._checked(start, stop)
-        kept = self.kept
+        options, kept, angles = self.options, self.kept, self.geometry.angles
         shape = (stop - start, len(kept), self.geometry.bins)
-        sinograms, weights, masked = np.empty(shape, np.float32), None, 0
+        sinograms, weights, masked, repairs = np.empty(shape, np.float32), None, 0, Counter[str]()
         step = max(1, _RAYS_IN_ONE_READ // (self.geometry.views * self.geometry.bins))
         for first in range(start, stop, step):
-            part = slice(first, min(first + step, stop))
-            slices = self.lines.read(part)
+            slices = self.lines.read(slice(first, min(first + step, stop)))
             for at, (sinogram, usable, counts) in enumerate(slices, first - start):
-                if self.options.remove_stripes:
+                if options.repair:
+                    center = None if centers is None else centers[at]
+                    sinogram, usable, made = repair(sinogram, usable, angles, center, center_error)
+                    repairs += made
+                if options.remove_stripes:
                     sinogram = without_stripes(sinogram)
                 sinograms[at], usable = sinogram[kept], usable[kept]
                 masked += int(usable.size - usable.sum())
-                if self.options.poisson or not usable.all():
+                if options.poisson or not usable.all():
                     weights = np.ones(shape, np.float32) if weights is None else weights
                     weights[at] = usable
-                    if self.options.poisson:
+                    if options.poisson:
                         counts = None if counts is None else counts[kept]
                         weights[at] = poisson_weights(sinogram[kept], usable, counts)
-        return Chunk(sinograms, weights, masked)
+        return Chunk(sinograms, weights, masked, repairs)
+
+    def _probes(self, start: int, stop: int) -> tuple[Samples, Probes, np.ndarray]:
+        """Clear slices, from outside start:stop if need be, and those that show its extent."""
+        angles = self.geometry.angles
+        whole = self.probed or self.lines.probe(0, self.slices)
+        samples = whole if (start, stop) == (0, self.slices) else self.lines.probe(start, stop)
+        samples = samples or whole
+        probes = mended(samples, angles)[0]
+        raw = np.stack([samples[index][0] for index in probes.slices])
+        here = probes.sinograms if self.options.repair else raw
+        if samples is not whole and probes.clarity < 10:
+            others = mended(whole, angles)[0]
+            if others.clarity > probes.clarity:
+                return whole, others, here
+        return samples, probes, here
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"probed": None}
@@ -162,8 +233,3 @@ def spread(start: int, stop: int) -> slice:
     """A few slices, evenly spread over the range and away from its ends."""
     step = -(-(stop - start) // _PROBES)
     return slice(start + (stop - start - 1) % step // 2 + step // 4, stop, step)
-
-
-def _clarity(sinograms: np.ndarray) -> float:
-    """Signal over noise."""
-    return float(np.std(sinograms) / (noise_level(sinograms) + 1e-300))

@@ -1,5 +1,6 @@
 """A phantom's scan, which stands where a measured one would."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,7 +28,7 @@ class Simulation:
     geometry: Geometry
     sources: tuple[Path, ...]
 
-    slices, is_stack, decisions = 1, False, ()
+    slices, is_stack, decisions, warnings = 1, False, (), ()
 
     @property
     def title(self) -> str:
@@ -42,9 +43,9 @@ class Simulation:
     def grids(self, start: int, stop: int) -> Grids:
         return Grids(self.geometry, self.geometry, ())
 
-    def read(self, start: int, stop: int) -> Chunk:
+    def read(self, start: int, stop: int, *calibration: object) -> Chunk:
         sinogram = phantoms.add_noise(self.phantom.sinogram(self.geometry), self.noise, self.seed)
-        return Chunk(sinogram[None], None, 0)
+        return Chunk(sinogram[None], None, 0, Counter())
 
 
 def simulate(name: str, noise: float, settings: Settings) -> Simulation:

@@ -24,7 +24,7 @@ _MOST_ON_CPU, _MOST_ON_GPU = 8, 64
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=8)
 def reconstructor(geometry: Geometry, options: SolverSettings) -> Any:
     """The Reconstructor for these options. Equal geometries share one, and so its set-up."""
     keywords = asdict(options)
@@ -64,6 +64,11 @@ def solve(
     callback = watch and (lambda progress: watch(share_done(progress, options)))
     data, weights = (on_device(array, options.device) for array in (sinogram, weights))
     return reconstructor(geometry, options).solve(data, weights=weights, callback=callback)
+
+
+def project(geometry: Geometry, options: SolverSettings, images: np.ndarray) -> np.ndarray:
+    """R x, with the projector that solves for these options."""
+    return to_numpy(reconstructor(geometry, options).projector(on_device(images, options.device)))
 
 
 def diagnose(

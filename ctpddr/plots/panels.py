@@ -11,8 +11,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 SIDE = 400
-_LEFT, _TOP, _RIGHT, _BOTTOM = 16, 34, 84, 14
+_LEFT, _TOP, _RIGHT, _BOTTOM = 44, 34, 84, 24
 _INK, _FAINT, _GRID, _BLUE = "#1a1a1a", "#666666", "#e2e2e2", "#2166ac"
+_MASKED = "#ff3b30"
 _GREYS = ((0, 0, 0), (255, 255, 255))
 _SIGNED = ((5, 48, 97), (67, 147, 195), (250, 250, 250), (214, 96, 77), (103, 0, 31))
 
@@ -24,6 +25,23 @@ def window(image: np.ndarray) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else (float(image.min()), float(image.max()))
 
 
+def material_window(image: np.ndarray) -> tuple[float, float]:
+    """Grey limits for the bulk of an object, which a bright inclusion may exceed."""
+    low, high = window(image)
+    step = max(1, min(image.shape) // 256)
+    values = image[::step, ::step]
+    mass = np.sort(values[values > 0], axis=None)
+    if len(mass) < 16:
+        return low, high
+    # The object is what exceeds a share of its own typical value. Start low, to find the bulk.
+    typical = float(np.mean(np.sqrt(mass)) ** 2)
+    for _ in range(3):
+        typical = float(np.median(mass[mass >= 0.4 * typical]))
+    inside = mass[mass >= 0.4 * typical]
+    high = min(high, max(3 * typical, 1.2 * float(np.percentile(inside, 80))))
+    return max(low, -high), high
+
+
 def picture(
     title: str,
     values: np.ndarray,
@@ -31,10 +49,11 @@ def picture(
     *,
     signed: bool = False,
     stretch: bool = False,
+    masked: np.ndarray | None = None,
 ) -> Image.Image:
     """A 2D array with a colour bar: grey, or blue to red if `signed`.
 
-    Pixels stay square unless `stretch` is set.
+    Pixels stay square unless `stretch` is set. Those that are `masked` are red, however few.
     """
     panel, draw = _blank(title)
     low, high = limits
@@ -51,11 +70,44 @@ def picture(
         part.putpalette(_palette(_SIGNED if signed else _GREYS))
         panel.paste(part, (x, y))
         draw.rectangle((x - 1, y - 1, x + part.width, y + part.height), outline=_FAINT)
+    if masked is not None and masked.any():
+        marks = Image.fromarray(masked.astype(np.float32)).resize(size, resample)
+        panel.paste(_MASKED, places[0], Image.fromarray(np.asarray(marks) > 0))
     for share, anchor in ((1.0, "lt"), (0.5, "lm"), (0.0, "ls")):
         place = (_LEFT + SIDE + 25, _TOP + SIDE * (1 - share))
         value = low + share * (high - low)
         text = f"{value:.3g}" if abs(value) > 1e-5 * (high - low) else "0"
         draw.text(place, text, _INK, _font(12), anchor)
+    return panel
+
+
+def with_scale_bar(panel: Image.Image, width: float, unit: str) -> Image.Image:
+    """Add a bar of a round length under a `picture` that is `width` units wide."""
+    power = 10.0 ** math.floor(math.log10(width / 3))
+    length = max(k * power for k in (1, 2, 5) if k * power <= width / 3 * (1 + 1e-9))
+    draw, end, y = ImageDraw.Draw(panel), _LEFT + SIDE * length / width, _TOP + SIDE + 12
+    draw.line((_LEFT, y, end, y), _INK, 4)
+    draw.text((end + 8, y), f"{length:g} {unit}", _INK, _font(13), "lm")
+    return panel
+
+
+def by_angle(
+    title: str, values: np.ndarray, angles: np.ndarray, limits: tuple[float, float], **style: Any
+) -> Image.Image:
+    """A `picture` of (views, bins) in order of angle, with degrees down its side."""
+    order = np.argsort(angles, kind="stable")
+    if style.get("masked") is not None:
+        style["masked"] = style["masked"][order]
+    panel = picture(title, values[order], limits, stretch=True, **style)
+    draw, (views, bins) = ImageDraw.Draw(panel), values.shape
+    for view in np.unique(np.linspace(0, views, 5).astype(int).clip(max=views - 1)):
+        y = _TOP + SIDE * (view + 0.5) / views
+        draw.line((_LEFT - 5, y, _LEFT - 1, y), _FAINT)
+        draw.text(
+            (_LEFT - 7, y), f"{round(np.degrees(angles[order[view]]))}°", _INK, _font(12), "rm"
+        )
+    for x, text, anchor in (0, "0", "lt"), (SIDE / 2, "bin", "mt"), (SIDE, str(bins - 1), "rt"):
+        draw.text((_LEFT + x, _TOP + SIDE + 6), text, _INK, _font(12), anchor)
     return panel
 
 
@@ -73,7 +125,7 @@ def convergence(title: str, pairs: np.ndarray, distance: np.ndarray, tol: float)
     power = 10 ** max(0, math.floor(math.log10(max(pairs.max(), 1) / 6)))
     step = next(k * power for k in (1, 2, 5, 10) if pairs.max() <= 6 * k * power)
     last = step * max(1, math.ceil(pairs.max() / step))
-    left, right, floor = _LEFT + 42, _LEFT + SIDE + 20, _TOP + SIDE - 38
+    left, right, floor = _LEFT + 14, _LEFT + SIDE + 20, _TOP + SIDE - 38
 
     def at(pair: float, decade: float) -> tuple[float, float]:
         height = (decade - bottom) / (top - bottom)

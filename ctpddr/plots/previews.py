@@ -10,11 +10,34 @@ from ctpddr.plots import panels
 
 
 def save_scan_preview(
-    file: Path | BinaryIO, heading: str, sinogram: np.ndarray, image: np.ndarray
+    file: Path | BinaryIO,
+    heading: str,
+    *,
+    result: tuple[str, np.ndarray],
+    fbp: tuple[str, np.ndarray],
+    pixel: tuple[float, str | None],
+    sinogram: np.ndarray,
+    masked: np.ndarray | None,
+    angles: np.ndarray,
+    residual: np.ndarray,
 ) -> None:
-    """Draw a sinogram (views, bins) beside its image (H, W)."""
-    result = panels.picture("Image, {} x {}".format(*image.shape), image, panels.window(image))
-    panels.save_sheet(file, heading, [[_sinogram(sinogram), result]])
+    """Draw the image beside FBP, and the sinogram beside the residual.
+
+    `result` and `fbp` are (title, image), and `pixel` is its side and the unit, if that is known.
+    """
+    side, unit = pixel
+    unit = unit or ("pixel" if side == 1 else "unit")
+    greys, width = panels.material_window(result[1]), side * max(result[1].shape)
+    plural = unit + "s" * (unit in ("pixel", "unit"))
+    images = [
+        panels.with_scale_bar(panels.picture(f"{title} (per {unit})", image, greys), width, plural)
+        for title, image in (result, fbp)
+    ]
+    residual = residual if masked is None else np.where(masked, 0, residual)
+    reach = panels.window(np.abs(residual))[1]
+    title = "Residual: the image's projection minus the data"
+    left = panels.by_angle(title, residual, angles, (-reach, reach), signed=True)
+    panels.save_sheet(file, heading, [images, [_sinogram(sinogram, angles, masked), left]])
 
 
 def save_phantom_figure(
@@ -23,6 +46,7 @@ def save_phantom_figure(
     *,
     truth: np.ndarray,
     sinogram: np.ndarray,
+    angles: np.ndarray,
     fbp: tuple[str, np.ndarray],
     result: tuple[str, np.ndarray],
     pairs: np.ndarray,
@@ -38,7 +62,7 @@ def save_phantom_figure(
     reach = panels.window(np.abs(error))[1]
     first = [
         panels.picture("Truth", truth, greys),
-        _sinogram(sinogram),
+        _sinogram(sinogram, angles),
         panels.picture(*fbp, greys),
     ]
     second = [
@@ -49,6 +73,7 @@ def save_phantom_figure(
     panels.save_sheet(file, heading, [first, second])
 
 
-def _sinogram(sinogram: np.ndarray) -> Image:
+def _sinogram(sinogram: np.ndarray, angles: np.ndarray, masked: np.ndarray | None = None) -> Image:
     title = "Sinogram, {} views x {} bins".format(*sinogram.shape)
-    return panels.picture(title, sinogram, panels.window(sinogram), stretch=True)
+    title += "; masked rays in red" if masked is not None and masked.any() else ""
+    return panels.by_angle(title, sinogram, angles, panels.window(sinogram), masked=masked)

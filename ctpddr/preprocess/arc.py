@@ -3,9 +3,10 @@
 import numpy as np
 
 from ctpddr.errors import InputError
-from ctpddr.preprocess.center import is_truncated
 from ctpddr.preprocess.center_360 import match_mirrored
 from ctpddr.preprocess.filters import blur_width, reflect, smooth
+from ctpddr.preprocess.moments import best_stretch, inconsistency
+from ctpddr.preprocess.shadow import is_truncated
 
 _LEAST_VIEWS, _LEAST_BINS = 8, 16
 _REASONS = {
@@ -26,7 +27,7 @@ def even_angles(
     """Return radians for (slices, views, bins), and note what was decided in place of a None."""
     views, bins = sinograms.shape[1:]
     telling = views >= _LEAST_VIEWS and bins >= _LEAST_BINS and np.ptp(sinograms) > 0
-    truncated = telling and is_truncated(sinograms)
+    truncated, original = telling and is_truncated(sinograms), sinograms
     if telling:
         sinograms = smooth(sinograms / np.abs(sinograms).max().astype(float), blur_width(bins))
     reasons = []
@@ -39,6 +40,8 @@ def even_angles(
                 f"no angles are given, and the views do not join up over {arc:g} degrees; say "
                 "--arc DEGREES or --angles FILE (and --axes, if the views are not the rows)"
             )
+        if telling and not fan and not truncated:
+            _check_arc(original, arc)
     if endpoint is None:
         closes = abs(arc) == 360 or (abs(arc) == 180 and not fan)
         endpoint = bool(telling and closes and _repeats(_joined(sinograms, arc, center)))
@@ -52,6 +55,44 @@ def even_angles(
             f"{', and '.join(reasons)} (--arc, --endpoint, --no-endpoint or --angles overrides)."
         )
     return np.linspace(0, np.radians(arc), views, endpoint=endpoint)
+
+
+def as_angles(values: np.ndarray) -> np.ndarray | None:
+    """The radians of a list that looks like angles: steady steps over a likely span."""
+    steps, span = np.diff(np.sort(values)), float(np.ptp(values))
+    if len(values) < 4 or not np.isfinite(values).all() or np.abs(values).max() > 800:
+        return None
+    monotonic = (np.diff(values) > 0).all() or (np.diff(values) < 0).all()
+    if not steps.min() > 0 or not (monotonic or steps.max() < 4 * steps.mean()):
+        return None
+    return values if 1 < span < 6.6 else np.radians(values) if 55 < span < 400 else None
+
+
+def fits_as_angles(sinograms: np.ndarray, angles: np.ndarray) -> bool:
+    """Whether the views of a parallel beam obey these angles as well as any evenly spread ones."""
+    if is_truncated(sinograms):
+        return False
+    order = np.argsort(angles)
+    own = inconsistency(sinograms[:, order], angles[order])
+    even = (np.linspace(0, arc, len(angles), endpoint=False) for arc in (np.pi, 2 * np.pi))
+    best = min(inconsistency(sinograms, spread) for spread in even)
+    return own < min(1.2 * best + 0.5, 10) and stretch_of(sinograms, angles) == 1
+
+
+def stretch_of(sinograms: np.ndarray, angles: np.ndarray) -> float:
+    """The factor by which parallel views clearly span more than `angles`, or else 1."""
+    order = np.argsort(angles)
+    factor = best_stretch(sinograms[:, order], angles[order])
+    return factor if abs(factor - 1) > max(0.02, 1.6 / len(angles)) else 1.0
+
+
+def _check_arc(sinograms: np.ndarray, arc: float) -> None:
+    angles = np.linspace(0, np.radians(arc), sinograms.shape[1], endpoint=False)
+    if (factor := stretch_of(sinograms, angles)) != 1:
+        raise InputError(
+            f"no angles are given, and the views seem to span about {arc * factor:.0f} degrees, "
+            f"not {arc:g}; say --arc DEGREES or --angles FILE"
+        )
 
 
 def _mean_square(a: np.ndarray, b: np.ndarray) -> float:
@@ -68,7 +109,10 @@ def _is_full_turn(sinograms: np.ndarray, truncated: bool) -> bool | None:
     seconds = [lags[1], (lags[1] + lags[2 if views % 2 else 0]) / 2]
     some = slice(0, None, max(1, half // 64))
     first, seconds = first[:, some], [second[:, some] for second in seconds]
-    center = match_mirrored(first, seconds[0], least_overlap=0.3)[0]
+    center, error = match_mirrored(first, seconds[0], least_overlap=0.3)
+    if truncated:  # The axis may then lie near an end of the detector.
+        outer, outer_error = match_mirrored(first, seconds[0], least_overlap=0.08)
+        center = outer if outer_error < min(error, 0.5) and half >= 12 else center
     shared = np.abs(np.arange(bins) - center) <= min(center, bins - 1 - center)
     mirrored = min(
         _mean_square(first[..., shared], reflect(s, center)[..., shared]) for s in seconds

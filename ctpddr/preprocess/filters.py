@@ -35,3 +35,39 @@ def sample(views: np.ndarray, positions: np.ndarray) -> np.ndarray:
     below = np.minimum(positions.astype(int), views.shape[-1] - 2)
     share = positions - below
     return (1 - share) * views[..., below] + share * views[..., below + 1]
+
+
+def running_median(values: np.ndarray, window: int, axis: int = -1) -> np.ndarray:
+    """The median of an odd `window` along an axis, which is mirrored at its ends."""
+    values = np.moveaxis(values, axis, 0)
+    half, count = window // 2, len(values)
+    index = np.pad(np.arange(count), half, mode="reflect" if count > 1 else "edge")
+    padded = values[index]
+    taps = [padded[k : k + count] for k in range(window)]
+    for _ in range(half + 1):  # Each pass of a bubble sort on whole arrays takes out the largest.
+        for k in range(len(taps) - 1):
+            taps[k], taps[k + 1] = np.minimum(*taps[k : k + 2]), np.maximum(*taps[k : k + 2])
+        largest = taps.pop()
+    return np.moveaxis(largest, 0, axis)
+
+
+def running_max(values: np.ndarray, reach: int) -> np.ndarray:
+    """The largest value within `reach` bins."""
+    result = values.copy()
+    for shift in range(1, min(reach, values.shape[-1] - 1) + 1):
+        np.maximum(result[..., shift:], values[..., :-shift], out=result[..., shift:])
+        np.maximum(result[..., :-shift], values[..., shift:], out=result[..., :-shift])
+    return result
+
+
+def binned(values: np.ndarray, factor: int, axis: int = -1) -> np.ndarray:
+    """Means of `factor` neighbours. What is left over at the end is dropped."""
+    values = np.moveaxis(values, axis, -1)
+    count = values.shape[-1] // factor
+    means = values[..., : count * factor].reshape(*values.shape[:-1], count, factor).mean(-1)
+    return np.moveaxis(means, -1, axis)
+
+
+def robust_std(values: np.ndarray) -> float:
+    """The standard deviation about zero that outliers do not spoil."""
+    return float(np.median(np.abs(values))) / 0.6745

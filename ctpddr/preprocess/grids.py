@@ -9,11 +9,11 @@ import numpy as np
 from ctpddr.errors import InputError
 from ctpddr.geometry import FanBeam, Geometry, ParallelBeam
 from ctpddr.limits import MAX_SIZE
-from ctpddr.preprocess.center import find_center, is_truncated, sees_object
+from ctpddr.preprocess.rebinning import in_order
+from ctpddr.preprocess.shadow import is_truncated, sees_object
 
 Images = TypeVar("Images", bound=Any)
 
-_CLOSE = 0.1  # bins; a smaller shift of the axis cannot be seen
 _WIDER = 1.5  # the padded grid over the field of view, for an object that overflows it
 
 
@@ -24,12 +24,28 @@ class Grids:
     Attributes:
         geometry: The image asked for.
         padded: The grid to solve on. It holds the whole object, and is often just `geometry`.
-        decisions: Sentences on the centre and the padding.
+        decisions: Sentences on the direction, the centre and the padding.
+        warnings: Sentences on what the data speaks against.
+        lean: The bins by which the axis moves from one slice to the next. The geometries have
+            the centre that lies midway between the first slice and the last.
+        center_error: The standard error of the centre.
     """
 
     geometry: Geometry
     padded: Geometry
     decisions: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    lean: float = 0.0
+    center_error: float = 0.0
+
+    def centers(self, slices: range) -> np.ndarray:
+        """The centre of each of the slices that these grids were made for, to a tenth of a bin."""
+        shifts = self.lean * (np.arange(len(slices)) - (len(slices) - 1) / 2)
+        return (
+            np.round(self.geometry.center + np.round(shifts, 1), 6)
+            if self.lean
+            else shifts + self.geometry.center
+        )
 
     def crop(self, images: Images) -> Images:
         """Cut (..., *padded.size) down to (..., *geometry.size)."""
@@ -65,30 +81,29 @@ def base_geometry(
     return point.replace(size=size, bins=bins, pixel_size=pixel, center=None)
 
 
-def choose_center(
-    geometry: Geometry, sinograms: np.ndarray, measured: bool, notes: list[str]
-) -> float:
-    """Find the axis. The detector's middle is kept unless the data speaks against it.
+def is_offset_scan(geometry: Geometry, sinograms: np.ndarray) -> bool:
+    """Whether a full turn with the axis near one end of the detector has widened the field."""
+    offset = abs(geometry.center - (geometry.bins - 1) / 2)
+    angles = in_order(geometry.angles)[1]
+    if not 0.1 < offset / geometry.bins < 0.5 or len(angles) < 3:
+        return False
+    gap = 2 * np.pi - np.ptp(angles)
+    beyond = np.flatnonzero(np.abs(np.arange(geometry.bins) - geometry.center) > geometry.bins / 2)
+    far = offset > geometry.bins / 4 or sees_object(sinograms, beyond)
+    return bool(far and gap < max(3 * np.median(np.diff(angles)), 0.1))
 
-    Raw counts are `measured`, and seldom centred. Line integrals are often simulated or aligned
-    already, so they must speak more clearly.
-    """
-    center, error = find_center(sinograms, geometry.angles, geometry.focal_length)
-    middle = (geometry.bins - 1) / 2
-    if not error < max(1.0, geometry.bins / 64):
-        finding = "the data cannot tell where it is, so check the image"
-    elif abs(center - middle) < max(_CLOSE, (1 if measured else 4) * error):
-        remark = ", so check the image" if abs(center - middle) > 1 else ""
-        finding = f"the data gives {center:.1f} +/- {max(error, _CLOSE):.1f}{remark}"
-    else:
-        remark = f", uncertain by {error:.1f} bins" if error > 0.5 else ""
-        notes.append(f"Found the rotation centre at bin {center:.2f}{remark} (--center overrides).")
-        return round(center, 2)
+
+def whole_field(geometry: Geometry, notes: list[str]) -> Geometry:
+    """Widen the image to the circle that the detector's far end sweeps."""
+    reach = max(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
+    width = 2 * reach * geometry.bin_width / geometry.magnification / geometry.pixel_size
+    side = math.ceil(min(width, geometry.widest_image) - 1e-6)
+    side += (side - geometry.size[0]) % 2
     notes.append(
-        f"Kept the rotation centre at the detector's middle, bin {middle:g}: {finding} "
-        "(--center overrides)."
+        f"The axis lies near the detector's edge in a full turn, so the image covers the whole "
+        f"field, {side} x {side} pixels (--size overrides)."
     )
-    return middle
+    return geometry.replace(size=side)
 
 
 def padded_grid(
@@ -106,7 +121,9 @@ def padded_grid(
     detector = geometry.bins * per_bin
     if pad is False:
         return geometry
-    if pad or is_truncated(sinograms):
+    far_end = np.argsort(offsets)[-max(1, geometry.bins // 100) :]
+    one_sided = is_offset_scan(geometry, sinograms)
+    if pad or (sees_object(sinograms, far_end) if one_sided else is_truncated(sinograms)):
         reason = "--pad asks for it" if pad else "the data is not zero at the detector's edge"
         needed = _WIDER * reach
     elif seen_outside(max(side, detector)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctpddr.errors import InputError
-from ctpddr.preprocess.filters import noise_level
+from ctpddr.preprocess.filters import binned, noise_level, running_median
 
 
 def decide_kind(values: np.ndarray) -> tuple[str, str]:
@@ -64,7 +64,23 @@ def open_beam_columns(counts: np.ndarray) -> np.ndarray:
     # The inner half of each run may hold the faint rim of the shadow.
     left, right = ((run + 1) // 2 if run >= max(1, bins // 100) else 0 for run in runs)
     columns = np.union1d(np.arange(left), np.arange(bins - right, bins))
-    return columns[profile[columns] > 0]
+    columns = columns[profile[columns] > 0]
+    return columns if len(columns) and _is_steady(counts, columns) else np.arange(0)
+
+
+def _is_steady(counts: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether these bins see no object: they change only as all bins do, and have no slope."""
+    lit = counts.mean(axis=(0, 2)) > 0.1 * np.median(counts.mean(axis=(0, 2)))
+    logs = np.log(np.maximum(counts[:, lit], 1e-3 * np.median(counts[..., columns]))).mean(axis=0)
+    if len(logs) < 8:
+        return True
+    logs = binned(running_median(logs, 3, axis=0), max(1, len(logs) // 12), axis=0)
+    edge = np.median(logs[:, columns], axis=1)
+    depth = float(np.median(edge - logs.min(axis=1)))
+    noise = noise_level(logs) / np.sqrt(len(columns))
+    # The mean of a view in which the whole object is seen follows the beam alone.
+    change = min(edge.std(), (edge - logs.mean(axis=1)).std())
+    return bool(change < max(0.015 * depth, 4 * noise))
 
 
 def _tidy(values: np.ndarray) -> np.ndarray:

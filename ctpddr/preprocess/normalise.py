@@ -58,7 +58,7 @@ def masking_warning(masked: int, rays: int) -> str | None:
     if masked < _MANY_MASKED * rays:
         return None
     return (
-        f"{masked / rays:.0%} of the rays are dead, zero or undefined, so the image may be wrong; "
+        f"{masked / rays:.0%} of the rays are dead, undefined or wrong, so the image may be wrong; "
         "check that the file is whole, and check --data-kind, --flat and --dark"
     )
 

@@ -18,7 +18,7 @@ from ctpddr.reconstruction.projection import Projection
 from ctpddr.reconstruction.spectrum import OperatorSpectrum
 from ctpddr.reconstruction.steps import Scales, StepSchedule, baseline_steps
 from ctpddr.solvers import step_rules
-from ctpddr.solvers.batching import Scalar, broadcast_like
+from ctpddr.solvers.batching import Scalar, broadcast_like, dot, ratio
 from ctpddr.solvers.driver import drive
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.methods import start_run
@@ -91,6 +91,14 @@ class CTProblem:
         terms = self.weighted(residual) * residual / 2, penalty, self.l2 / 2 * images**2
         total = sum(term.sum(-1).cpu().double().flatten(1).sum(1) for term in terms)
         return total * self.data.scale.cpu().double() ** 2
+
+    def misfit(self, images: Tensor) -> Tensor:
+        """|R x - z| / |z|, with each square weighted as in the data term; 0 where z is."""
+        if not len(images):
+            return self.tv.detach()
+        z = self.data.sinograms
+        residual = self.projector.compute(images.contiguous(), "R") - z
+        return ratio(dot(self.weighted(residual), residual), dot(self.weighted(z), z)).sqrt()
 
     def solve(
         self,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ctpddr.choices import PRIORS, positive
+from ctpddr.choices import FILTERS, PRIORS, positive
 from ctpddr.errors import InputError
 from ctpddr.options import Check, Options, option
 
@@ -53,3 +53,6 @@ class ProblemOptions(Options):
     epsilon: float | str = _weight("Huber smoothing of the prior; auto is too small to show")
     data_weight: float | Any = option("the weight of the data term", 1.0, _or_array(positive))
     nonnegative: bool = option("keep every pixel at or above zero", True, _as_it_is)
+    filter: str = option(
+        "the window on FBP's ramp; later ones are smoother", "ramp", choices=FILTERS
+    )

@@ -55,6 +55,7 @@ class Reconstructor(nn.Module):
     epsilon: float | str
     data_weight: Any
     nonnegative: bool
+    filter: str
 
     @keywords_of(ProblemOptions, SolverOptions)
     def __init__(self, projector: Geometry | ProjectorPair, **options: Any) -> None:
@@ -105,6 +106,8 @@ class Reconstructor(nn.Module):
 
     def forward(self, sinogram: Array, weights: Any = None) -> Array:
         """The image of `solve`."""
+        if self.method == "fbp":  # The misfit would take as long again.
+            return _untraced(self._solve)(sinogram, weights, None, None, with_misfit=False).image
         return self.solve(sinogram, weights=weights).image
 
     def solve(
@@ -127,9 +130,7 @@ class Reconstructor(nn.Module):
         Raises:
             DivergenceError: If the iterates grow without bound. Reaching `max_iter` only warns.
         """
-        if "torch._dynamo" in sys.modules:  # A loop that decides when to stop cannot be traced.
-            return torch.compiler.disable(self._solve)(sinogram, weights, init, callback)
-        return self._solve(sinogram, weights, init, callback)
+        return _untraced(self._solve)(sinogram, weights, init, callback)
 
     def objective(self, image: Array, sinogram: Array, *, weights: Any = None) -> Any:
         """The value of the problem at `image`, without the bound x >= 0, for each slice."""
@@ -151,7 +152,9 @@ class Reconstructor(nn.Module):
     def extra_repr(self) -> str:
         return f"method={self.method!r}, tv={self.tv!r}, tol={self._options.tol:g}"
 
-    def _solve(self, sinogram: Any, weights: Any, init: Any, callback: Any) -> Result:
+    def _solve(
+        self, sinogram: Any, weights: Any, init: Any, callback: Any, with_misfit: bool = True
+    ) -> Result:
         started = time.perf_counter()
         with full_precision(sinogram):
             problem, leading = self._problem(sinogram, weights)
@@ -166,7 +169,9 @@ class Reconstructor(nn.Module):
                 )  # It keeps the graph.
                 images = nothing.view(0, *[1] * self.geometry.ndim).expand(0, *self.geometry.size)
             elif self.method == "fbp":
-                images = filtered_back_projection(self.projector, problem.data.filled())
+                images = filtered_back_projection(
+                    self.projector, problem.data.filled(), self.filter
+                )
             else:
                 if init is not None:
                     init = self._images("init", init, problem, leading).detach()
@@ -177,7 +182,9 @@ class Reconstructor(nn.Module):
                 images = torch.cat([run.x for run in runs])
                 images = implicit.attach(problem, images, runs) if tracked else images
             image = present(images)
-        return summarise(image, problem, runs, leading, time.perf_counter() - started)
+            with torch.no_grad():
+                misfit = problem.misfit(images.detach()) if with_misfit else problem.tv * torch.nan
+        return summarise(image, misfit, problem, runs, leading, time.perf_counter() - started)
 
     def _problem(self, sinogram: Any, weights: Any) -> tuple[CTProblem, tuple[int, ...]]:
         data, leading = gather(self.geometry, sinogram, weights, self.data_weight)
@@ -221,3 +228,8 @@ class Reconstructor(nn.Module):
             self.register_buffer(name, as_real_tensor(name, value))
         else:
             setattr(self, name, value)
+
+
+def _untraced(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A loop that decides when to stop cannot be traced."""
+    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function

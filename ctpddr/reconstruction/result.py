@@ -16,8 +16,8 @@ from ctpddr.solvers.reports import History
 class Result:
     """An image, and how it was reached.
 
-    `converged`, `distance`, `tv` and `slice_iterations` hold a value for each slice: a Python
-    scalar for a lone slice, and otherwise a NumPy array shaped like the batch.
+    `converged`, `distance`, `tv`, `misfit` and `slice_iterations` hold a value for each slice: a
+    Python scalar for a lone slice, and otherwise a NumPy array shaped like the batch.
 
     Attributes:
         image: (..., H, W), as the kind of array that the sinogram was.
@@ -34,6 +34,8 @@ class Result:
         epsilon: The Huber smoothing used.
         seconds: The time of the call.
         history: The run at each stopping test.
+        misfit: |R x - z| / |z|, with the ray weights. It is about the relative noise if the image
+            explains the data. A result that an earlier release stored has None.
     """
 
     image: Any = field(repr=False)
@@ -50,10 +52,16 @@ class Result:
     epsilon: float
     seconds: float
     history: History = field(repr=False)
+    misfit: Any = None
 
 
 def summarise(
-    image: Any, problem: CTProblem, runs: list[Run], leading: tuple[int, ...], seconds: float
+    image: Any,
+    misfit: Tensor,
+    problem: CTProblem,
+    runs: list[Run],
+    leading: tuple[int, ...],
+    seconds: float,
 ) -> Result:
     """Gather the verdicts of the runs. FBP has none."""
 
@@ -79,6 +87,7 @@ def summarise(
         epsilon=problem.epsilon,
         seconds=seconds,
         history=history_of(runs, leading),
+        misfit=per_slice(misfit.cpu().double(), leading),
     )
 
 

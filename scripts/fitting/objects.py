@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from ctpddr import ParallelBeam, Projector
+from ctpddr.geometry import Geometry
 from ctpddr.phantoms import Phantom, add_noise, random_ellipses, shepp_logan
 
 KINDS = ("ellipses", "shepp", "foam", "rectangles", "ellipses", "textured")
@@ -35,7 +36,7 @@ def case(seed: int, largest: int) -> Case:
     return Case(Projector(geometry), clean + noise, image.reshape(size, 2, size, 2).mean((1, 3)))
 
 
-def draw(kind: str, geometry: ParallelBeam, random: np.random.Generator) -> np.ndarray:
+def draw(kind: str, geometry: Geometry, random: np.random.Generator) -> np.ndarray:
     """An image with values in [0, 1], inside the inscribed circle."""
     side, ellipses = geometry.size[0], random_ellipses(int(random.integers(10**6, 10**9)))
     if kind in ("ellipses", "shepp"):

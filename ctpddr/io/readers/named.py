@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from ctpddr.errors import InputError
 from ctpddr.io.options import LENGTHS, ScanOptions
 from ctpddr.io.stored import RawScan, Stored
@@ -15,6 +17,10 @@ Arrays = dict[str, Stored]
 FLAT = r"(data_)?(flat|white|bright|open_?beam)s?(_?fields?)?"
 DARK = r"(data_)?darks?(_?fields?)?"
 ANGLES = r"(rotation_)?(angle|theta)s?(_(?P<unit>deg|rad)[a-z]*)?"
+_ANGLE_WORDS = r"ang(le|s?$)|theta|omega|tilt|(?<![a-z])(phi|rot|deg|rad)(?!i[ou])"
+_NOT_ANGLES = (
+    r"time|sec|stamp|ind|idx|frame|number|count|exposure|key|pos|coord|bin|det|(^|_)[stuxyz]s?$"
+)
 _DATA = (r"sino(gram)?s?", r"data|proj(ection)?s?|counts")
 _PITCH = "x_pixel_size|actual_pixel_size_x"
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
@@ -41,6 +47,8 @@ def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) ->
     lists = {key: array for key, array in others.items() if is_list(array)}
     if key := nearest(matching(lists, ANGLES), name):
         take_angles(raw, key, lists[key])
+    elif not (options.arc or isinstance(options.angles, str | tuple)):
+        _find_angles(raw, {k: v for k, v in lists.items() if v.size in raw.data.shape}, name)
     numbers = {key: array for key, array in others.items() if array.size == 1}
     stated = [key for key in beside if key in numbers]
     if key := nearest(matching(stated, "cent(er|re)|rotation_cent(er|re)"), name):
@@ -75,7 +83,7 @@ def data_name(arrays: Arrays, options: ScanOptions) -> str:
 def take_angles(raw: RawScan, name: str, array: Stored) -> None:
     """Set the scan's angles, and their unit if an attribute or the name gives it."""
     within("angles", array.size, MAX_VIEWS)
-    spelled = re.fullmatch(ANGLES, name.rpartition("/")[2], re.IGNORECASE)
+    spelled = re.search(r"(?<![a-z])(?P<unit>deg|rad)(ree|ian)?s?$", _words(name))
     raw.angles = array.whole().ravel()
     raw.angle_unit = array.unit or (spelled["unit"] if spelled else None)
     raw.files.extend(array.files)
@@ -100,6 +108,24 @@ def nearest(names: list[str], to: str) -> str | None:
         return [*same, False].index(False), -name.count("/")
 
     return max(names, key=closeness, default=None)
+
+
+def _find_angles(raw: RawScan, lists: Arrays, near: str) -> None:
+    """Take a list whose name speaks of angles, or else offer those whose name says nothing."""
+    values = {key: array.whole().ravel() for key, array in lists.items() if array.size <= MAX_VIEWS}
+    moving = [key for key in values if np.ptp(values[key]) > 0.4]
+    named = [key for key in moving if re.search(_ANGLE_WORDS, _words(key))]
+    if len({values[key].tobytes() for key in named}) == 1 and (key := nearest(named, near)):
+        take_angles(raw, key, lists[key])
+        raw.notes.append(f"Took the angles from {key} (--angles or --arc overrides).")
+    else:
+        unknown = [key for key in moving if not re.search(_NOT_ANGLES, _words(key))]
+        raw.other_lists = {f"the array {key}": values[key] for key in named or unknown}
+
+
+def _words(name: str) -> str:
+    """The last part of a name in lower case, with camelCase taken apart."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.rpartition("/")[2]).lower()
 
 
 def _is_image(array: Stored) -> bool:

@@ -6,11 +6,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ctpddr.errors import InputError
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
 from ctpddr.io.readers.named import DARK, FLAT
-from ctpddr.io.readers.tiff import Pages, TiffReader
+from ctpddr.io.readers.tiff import Pages, TiffReader, objection
 from ctpddr.io.stored import RawScan
 
 _WHEN = r"(before|after|pre|post|start|end|ini|avg|mean|\d|[\W_])*"
@@ -18,6 +20,8 @@ _ROLES = {
     role: re.compile(rf"(.*[\W_])?({pattern}){_WHEN}", re.IGNORECASE)
     for role, pattern in (("flat", f"{FLAT}|ob|ff|refs?"), ("dark", f"{DARK}|df|di"))
 }
+_ANY_NUMBER = re.compile(r"(?:(?<![^_ ])-)?\d+(?:\.\d+)?")
+_LEAST_NAMED = 4
 _NUMBERED = re.compile(r"(.*?)(\d+)(\D*)")
 
 
@@ -62,7 +66,36 @@ def _runs(files: list[Path]) -> list[list[Path]]:
     for path in files:
         if match := _NUMBERED.fullmatch(path.stem):
             runs[match[1].lower(), match[3].lower()].append(path)
-    return [sorted(run, key=_number) for run in runs.values() if len(run) > 1]
+    found = [sorted(run, key=_number) for run in runs.values() if len(run) > 1]
+    # Names that hold an angle differ in more than their last number.
+    patterns = defaultdict(list)
+    for path in files:
+        patterns[_ANY_NUMBER.sub("#", path.stem).lower()].append(path)
+    for run in patterns.values():
+        if len(run) >= _LEAST_NAMED and (angles := angles_in_names(run)) is not None:
+            counted = len({_number(path) for path in run}) == len(run) and not re.search(
+                r"\.\d+\D*$", run[0].stem
+            )
+            order = np.argsort(
+                [_number(path) for path in run] if counted else angles, kind="stable"
+            )
+            ordered = [run[k] for k in order]
+            found = [other for other in found if not set(other) & set(run)] + [ordered]
+    return found
+
+
+def angles_in_names(files: list[Path]) -> np.ndarray | None:
+    """The degrees in names such as tomo_12.50_003.tif: the one field that has a decimal point."""
+    fields = [_ANY_NUMBER.findall(path.stem) for path in files]
+    if len({len(found) for found in fields}) != 1:
+        return None
+    decimal = [
+        column for column in zip(*fields, strict=True) if any("." in text for text in column)
+    ]
+    columns = [
+        values for column in decimal if 26 < np.ptp(values := np.array(column, float)) <= 720
+    ]
+    return columns[0] if len(columns) == 1 else None
 
 
 def _number(path: Path) -> int:
@@ -90,13 +123,17 @@ class SeriesReader(Reader):
         files = runs[0]
         steps = [_number(b) - _number(a) for a, b in pairwise(files)]
         usual = max(set(steps), key=steps.count)
-        listed = isinstance(options.angles, str | tuple)
+        named = angles_in_names(files)
+        listed = named is not None or isinstance(options.angles, str | tuple)
         if (odd := [k for k, step in enumerate(steps) if step != usual]) and not listed:
             raise InputError(
                 f"the numbering jumps from {files[odd[0]].name} to {files[odd[0] + 1].name}; "
                 "restore the missing projections, or list the others' angles with --angles FILE"
             )
-        raw = RawScan(Pages(files), axes="views,slices,bins")
+        raw = RawScan(Pages(files), axes="views,slices,bins", objection=objection(files[0]))
+        if named is not None and not isinstance(options.angles, str | tuple):
+            raw.angles, raw.angle_unit = named, "degrees"
+            raw.notes.append("Took the angles from the file names (--angles overrides).")
         raw.flat = Pages(flats) if flats and not options.flat else None
         raw.dark = Pages(darks) if darks and not options.dark else None
         raw.notes.append(

@@ -67,8 +67,30 @@ class TableReader(Reader):
         elif len(values) > 2 and _counts_up(values[:, 0]):
             values = values[:, 1:]
             raw.notes.append("Dropped the first column, which numbers the lines.")
+        else:
+            values = _without_angles(values, raw)
         raw.data = InMemory(values)
         return raw
+
+
+def _without_angles(values: np.ndarray, raw: RawScan) -> np.ndarray:
+    """Take an outer column, or the first line, that climbs steadily unlike the one beside it."""
+    places = {"first column": (values.T, 0, 1), "last column": (values.T, -1, -2)}
+    for name, (lines, at, beside) in (places | {"first line": (values, 0, 1)}).items():
+        if min(values.shape) < 4 or not np.isfinite(lines[[at, beside]]).all():
+            continue
+        steps, span = np.diff(lines[at]), np.ptp(lines[at])
+        steady = (steps > 0).all() or (steps < 0).all()
+        apart = np.abs(lines[at] - lines[beside]).mean()
+        usual = np.abs(lines[beside] - lines[2 * beside - at]).mean()
+        if steady and span > 1 and apart > max(5 * usual, 0.1 * span):
+            if np.abs(lines[at]).max() <= 720:
+                raw.angles = lines[at]
+                raw.axes = "bins,views" if name == "first line" else "views,bins"
+            did = "Dropped" if raw.angles is None else "Took the angles from"
+            raw.notes.append(f"{did} the {name}, which climbs steadily (--angles overrides).")
+            return np.delete(values, at, axis=0 if name == "first line" else 1)
+    return values
 
 
 def load_angles(path: Path) -> tuple[np.ndarray, str | None]:

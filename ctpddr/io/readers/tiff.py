@@ -103,6 +103,37 @@ def _describe(path: Path, name_it: bool) -> tuple[int, tuple[int, ...]]:
         return count, page.shape[-2:]
 
 
+def objection(path: Path) -> str | None:
+    """Why the pages of this file are not the views or the slices of one scan, if they are not."""
+    import tifffile
+
+    with _open(path, False) as file:
+        page, series = file.pages[0], file.series[0]
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
+            colours = page.colormap.astype(float)
+            ramp = np.linspace(0, colours.max(), colours.shape[1])
+            if np.abs(colours - ramp).max() > 0.01 * colours.max():
+                return (
+                    "its values are indices into a palette of colours; export the measured values "
+                    "in grey or, if the palette is only for display, say --data-kind and --axes"
+                )
+        sizes = dict(zip(series.axes[:-2], series.shape[:-2], strict=True))
+        extra = {axis: size for axis, size in sizes.items() if size > 1}
+        # Programs also label the only axis of a plain stack as time or as channels.
+        if len(extra) > 1 or (
+            extra.get("C", 5) <= 4 and (file.imagej_metadata or {}).get("mode") == "composite"
+        ):
+            words = {"T": "time points", "C": "channels", "Z": "planes"}
+            held = " of ".join(
+                f"{size} {words.get(axis, 'images')}" for axis, size in extra.items()
+            )
+            return (
+                f"it holds {held} (axes {series.axes}), which are not one scan; save each time "
+                "point or channel in a file of its own"
+            )
+    return None
+
+
 def _plane(file: Any, number: int, index: Index) -> np.ndarray:
     headers = len(file.pages)
     page = file.pages[number if headers > 1 else 0].aspage()
@@ -133,4 +164,4 @@ class TiffReader(Reader):
     fragile = True
 
     def load(self, path: Path, options: ScanOptions) -> RawScan:
-        return RawScan(Pages([path]))
+        return RawScan(Pages([path]), objection=objection(path))

@@ -1,0 +1,34 @@
+"""How far the object's shadow reaches on the detector."""
+
+import numpy as np
+
+from ctpddr.preprocess.filters import noise_level, smooth
+
+
+def sees_object(sinograms: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether the object's shadow falls on any of these bins, in a good share of the views."""
+    if not len(columns):
+        return False
+    views = sinograms.shape[1]
+    groups = np.array_split(sinograms[..., columns], max(1, min(8, views // 4)), axis=1)
+    levels = np.stack([group.mean(axis=1) for group in groups])
+    samples = groups[-1].shape[1]
+    if len(columns) > 2:
+        levels, samples = smooth(levels, 1.0), 2 * samples
+    noise = 4.5 * noise_level(sinograms) / np.sqrt(samples)
+    return bool(levels.max() > max(0.03 * np.percentile(sinograms, 99), noise))
+
+
+def is_truncated(sinograms: np.ndarray) -> bool:
+    """Whether the object's shadow reaches past an end of the detector."""
+    bins = sinograms.shape[-1]
+    edge = np.arange(max(1, bins // 100))
+    return sees_object(sinograms, edge) or sees_object(sinograms, bins - 1 - edge)
+
+
+def edge_depth(sinograms: np.ndarray) -> float:
+    """The shadow's depth at the shallower end of the detector, as a share of that in the middle."""
+    profile = sinograms.mean(axis=(0, 1))
+    edge, quarter = max(1, len(profile) // 40), len(profile) // 4
+    middle = profile[quarter : len(profile) - quarter].mean()
+    return float(min(profile[:edge].mean(), profile[-edge:].mean()) / middle) if middle > 0 else 0.0
