@@ -82,13 +82,16 @@ def mended(
     found, seen, repairs = {}, {}, set[str]()
     for index, (lines, usable) in samples.items():
         center = (axis.center + axis.lean * index, axis.error) if axis else ()
-        found[index], usable, counts = repair(lines, usable, angles, *center)
-        seen[index] = usable.any(axis=1)
+        found[index], seen[index], counts = repair(lines, usable, angles, *center)
         repairs |= counts.keys()
     least = 0.3 * max(map(np.std, found.values()))
     found = {index: lines for index, lines in found.items() if np.std(lines) >= least}
-    views = np.any([seen[index] for index in found], axis=0) | all_views
-    return Probes(np.array(list(found)), np.stack(list(found.values()))[:, views], views), repairs
+    usable = np.stack([seen[index] for index in found])
+    views = np.logical_or(usable.any(axis=(0, 2)), all_views)
+    masked = usable.mean(axis=1).min(axis=0) < 0.5
+    return Probes(
+        np.array(list(found)), np.stack(list(found.values()))[:, views], views, masked
+    ), repairs
 
 
 @dataclass
@@ -158,7 +161,7 @@ class Scan:
             axis, geometry.bins, slices, given, measured, notes, warnings
         )
         geometry = geometry.replace(center=axis.center)
-        warnings += calibration.doubts(geometry, probes, origin == "guessed")
+        warnings = warnings or calibration.doubts(geometry, probes, origin == "guessed")
 
         if options.size is None and grids.is_offset_scan(geometry, probes.strongest):
             geometry = grids.whole_field(geometry, notes)

@@ -4,8 +4,9 @@ import numpy as np
 
 from ctpddr.errors import InputError
 from ctpddr.preprocess.center_360 import match_mirrored
-from ctpddr.preprocess.filters import blur_width, reflect, smooth
+from ctpddr.preprocess.filters import blur_width, reflect, running_max, smooth
 from ctpddr.preprocess.moments import best_stretch, inconsistency
+from ctpddr.preprocess.rebinning import in_order
 from ctpddr.preprocess.shadow import is_truncated
 
 _LEAST_VIEWS, _LEAST_BINS = 8, 16
@@ -86,6 +87,27 @@ def stretch_of(sinograms: np.ndarray, angles: np.ndarray) -> float:
     return factor if abs(factor - 1) > max(0.02, 1.6 / len(angles)) else 1.0
 
 
+def has_seam(
+    sinograms: np.ndarray, angles: np.ndarray, center: float, fan: bool, masked: np.ndarray
+) -> bool:
+    """Whether close views that go all the way round jump where the last one meets the first.
+
+    The bins that are `masked` hold no data, and are left out with their mirror images.
+    """
+    order, angles = in_order(angles)
+    if len(angles) < 30 or sinograms.shape[-1] < _LEAST_BINS or not np.ptp(sinograms):
+        return False
+    step = np.diff(angles)[[0, 1, -2, -1]].min()
+    for arc in (360,) if fan else (180, 360):
+        if -0.1 * step < np.radians(arc) - np.ptp(angles) < 1.1 * step:
+            ends = sinograms[:, [*order[:3], *order[-3:]]] / np.abs(sinograms).max().astype(float)
+            joined = _joined(smooth(ends, blur_width(ends.shape[-1])), arc, center)
+            near = running_max(masked, 3).astype(float)
+            gaps = _joined(np.tile(near, (1, 6, 1)), arc, center, shift=False).any(axis=(0, 1))
+            return gaps.mean() < 0.7 and _is_open(joined[..., ~gaps], times=4.5, share=0.002)
+    return False
+
+
 def _check_arc(sinograms: np.ndarray, arc: float) -> None:
     angles = np.linspace(0, np.radians(arc), sinograms.shape[1], endpoint=False)
     if (factor := stretch_of(sinograms, angles)) != 1:
@@ -134,7 +156,9 @@ def _is_full_turn(sinograms: np.ndarray, truncated: bool) -> bool | None:
     return True if clear and not truncated else None
 
 
-def _joined(sinograms: np.ndarray, arc: float, center: float | None) -> np.ndarray:
+def _joined(
+    sinograms: np.ndarray, arc: float, center: float | None, shift: bool = True
+) -> np.ndarray:
     """The last three views and then the first three, as they would follow round the arc."""
     last, first = sinograms[:, -3:], sinograms[:, :3]
     if abs(arc) == 360:
@@ -145,6 +169,8 @@ def _joined(sinograms: np.ndarray, arc: float, center: float | None) -> np.ndarr
     center = float(np.clip(center, 1, bins - 2))
     shared = np.abs(np.arange(bins) - center) <= min(center, bins - 1 - center)
     joined = np.concatenate([last, reflect(first, center)], axis=1)[..., shared]
+    if not shift:
+        return joined
     # The centre is a guess, so a change that is a mere shift must not count.
     slope = np.gradient(joined[:, 2:4].mean(axis=1, keepdims=True), axis=-1)
     shifts = (joined * slope).sum(axis=(0, 2), keepdims=True) / (np.sum(slope**2) + 1e-300)
@@ -155,11 +181,11 @@ def _steps(joined: np.ndarray) -> np.ndarray:
     return np.mean(np.diff(joined, axis=1) ** 2, axis=(0, 2))
 
 
-def _is_open(joined: np.ndarray) -> bool:
+def _is_open(joined: np.ndarray, times: float = 12, share: float = 0.03) -> bool:
     """Whether the jump from the last view to the first is far more than any step."""
     steps = _steps(joined)
     profile = float(np.var(joined, axis=-1).mean())
-    return bool(steps[2] > 12 * np.delete(steps, 2).max() and steps[2] > 0.03 * profile)
+    return bool(steps[2] > times * np.delete(steps, 2).max() and steps[2] > share * profile)
 
 
 def _repeats(joined: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctpddr.geometry import Geometry
-from ctpddr.preprocess.arc import stretch_of
+from ctpddr.preprocess.arc import has_seam, stretch_of
 from ctpddr.preprocess.center import find_center
 from ctpddr.preprocess.direction import evidence_for_reversal
 from ctpddr.preprocess.filters import noise_level
@@ -26,12 +26,14 @@ _BEST_PROBES = 3
 class Probes:
     """A few slices of line integrals (slices, views, bins) that show the object, by their index.
 
-    Where views are masked, they hold only the others, which `views` marks.
+    Where views are masked, they hold only the others, which `views` marks. `masked_bins` marks
+    those that are mostly interpolated in some slice.
     """
 
     slices: np.ndarray
     sinograms: np.ndarray
     views: np.ndarray
+    masked_bins: np.ndarray
 
     @property
     def strongest(self) -> np.ndarray:
@@ -127,31 +129,33 @@ def settle_center(
 
 def doubts(geometry: Geometry, probes: Probes, guessed: bool) -> list[str]:
     """What else is wrong with the data or its angles, that an image could fit all the same."""
-    sinograms, geometry = probes.strongest, geometry.replace(angles=geometry.angles[probes.views])
-    if is_truncated(sinograms):
-        interior = (
-            "the shadow is still deep at both edges of the detector, so this is an "
-            "interior scan whose values may be offset; if the edges are air, check --flat or say "
-            "--data-kind counts with --open-beam"
-        )
-        return [interior] * (edge_depth(sinograms) > _DEEP)
-    found = []
-    order = np.argsort(geometry.angles)
-    parallel = np.isinf(geometry.focal_length)
-    if parallel and not guessed and (factor := stretch_of(sinograms, geometry.angles)) != 1:
-        span = np.degrees(np.ptp(geometry.angles))
-        found.append(
-            f"the angles span {span:.4g} degrees, but the views fit about {span * factor:.0f} far "
-            "better; check --angles, --angle-unit or --arc"
-        )
-    elif (
-        parallel and (shifts := jitter(sinograms[:, order], geometry.angles[order])) > _LEAST_JITTER
-    ):
-        found.append(
-            f"the views are shifted at random, by about {shifts:.1f} bins, so the image is "
-            "blurred; align the projections, and check that --angles lists them in their order"
-        )
-    return found
+    sinograms = probes.strongest
+    angles, parallel = geometry.angles[probes.views], np.isinf(geometry.focal_length)
+    truncated = is_truncated(sinograms)
+    if truncated and edge_depth(sinograms) > _DEEP:
+        return [
+            "the shadow is still deep at both edges of the detector, so this is an interior "
+            "scan whose values may be offset; if the edges are air, check --data-kind, and "
+            "--flat or --open-beam"
+        ]
+    if parallel and not truncated:
+        order, span = np.argsort(angles), np.degrees(np.ptp(angles))
+        if (shifts := jitter(sinograms[:, order], angles[order])) > _LEAST_JITTER:
+            return [
+                f"the views are shifted at random, by about {shifts:.1f} bins, so the image is "
+                "blurred; align the projections, and check that --angles lists them in their order"
+            ]
+        if not guessed and (factor := stretch_of(sinograms, angles)) != 1:
+            return [
+                f"the angles span {span:.4g} degrees, but the views fit about {span * factor:.0f} "
+                "far better; check --angles, --angle-unit or --arc"
+            ]
+    if has_seam(sinograms, angles, geometry.center, not parallel, probes.masked_bins):
+        return [
+            "the last view does not join up with the first, so the arc is wrong or the object "
+            "moved; check --arc or --angles, and --center"
+        ]
+    return []
 
 
 def _line(slices: np.ndarray, centers: np.ndarray, errors: np.ndarray) -> Axis | None:

@@ -103,7 +103,7 @@ def test_a_half_empty_scan_does_not_pass_quietly(capsys):
     assert run("in", "-o", "out", *FBP, *STACK, "--quiet") == 0
     assert "50% of the rays" in capsys.readouterr().err
     assert run("in", "-o", "out", *FBP, *STACK) == 0
-    assert "(many rays masked)" in capsys.readouterr().out
+    assert "1 doubtful" in capsys.readouterr().out
 
 
 def test_a_bad_value_is_named_by_its_flag(capsys):

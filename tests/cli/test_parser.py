@@ -17,7 +17,7 @@ FLAGS = """
 --source-to-axis --source-to-detector --pad --no-pad --poisson --remove-stripes
 --method --prior --tv --l2 --epsilon --data-weight --no-nonnegative --tol --max-iter --steps --inner
 --theta --inner-tol --inner-max-iter --seed --diagnose --backend --model --back-model --device
---workers --scheduler -q --quiet --version -h --help
+--no-repair --filter --strict --workers --scheduler -q --quiet --version -h --help
 """
 
 

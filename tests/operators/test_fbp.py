@@ -32,3 +32,16 @@ def test_flat_regions_get_their_value(geometry):
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(truth, 2), (5, 5))
     flat = (np.ptp(windows, axis=(2, 3)) == 0) & (truth > 0)
     assert np.sqrt(np.mean((image - truth)[flat] ** 2)) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("window", "gain"),
+    [("shepp-logan", 0.9003), ("cosine", 0.7071), ("hamming", 0.54), ("hann", 0.5)],
+)
+def test_a_window_has_its_gain_at_half_the_highest_frequency(window, gain):
+    geometry, bins = ParallelBeam(128, [0.0]), np.arange(128)
+    wave = (np.cos(np.pi / 2 * bins) * np.hanning(128))[None]
+    plain, windowed = (
+        Reconstructor(geometry, method="fbp", filter=f)(wave) for f in ("ramp", window)
+    )
+    assert np.linalg.norm(windowed) / np.linalg.norm(plain) == pytest.approx(gain, abs=2e-3)

@@ -30,7 +30,7 @@ def test_a_stack_streams_in_order_through_shared_set_up(solved):
     solving.reconstructor.cache_clear()
     assert run("in", "-o", "out", *READING, *STACK, "--center", 15.5, "--slices", "1:") == 0
     assert solved == [("s.npy", 1, 9), ("s.npy", 9, 17), ("s.npy", 17, 19), ("t.npy", 1, 2)]
-    assert solving.reconstructor.cache_info().misses == 1
+    assert solving.reconstructor.cache_info().misses == 2  # The solver, and FBP for previews.
     at_once = Reconstructor(ParallelBeam(32, 24))(np.load("in/s.npy")[1:])
     np.testing.assert_allclose(np.load("out/s.npy"), at_once, atol=2e-3)
     assert np.load("out/t.npy").shape == (1, 32, 32)

@@ -10,12 +10,14 @@ import pickle
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import tifffile
 import torch
 
 import ctpddr
-from ctpddr import adapters, phantoms, theory
+from ctpddr import adapters, cli, phantoms, theory
 
 FAN = {"bin_width": 2.0, "source_to_axis": 40.0, "source_to_detector": 80.0}
 WEIGHTS = {"tv": 0.4, "l2": 0.05, "epsilon": 0.01}
@@ -51,7 +53,30 @@ def models():
     }
 
 
+def outputs(folder):
+    """A finished image of two time points, and a stack with zingers that was cut short."""
+    folder.mkdir()
+    geometry = ctpddr.ParallelBeam(22, 20, 28)
+    stack = np.stack([phantoms.random_ellipses(seed).sinogram(geometry) for seed in range(10)])
+    pages = stack[:4].reshape(2, 2, 20, 28)
+    tifffile.imwrite(folder / "pages.tif", pages, imagej=True, metadata={"axes": "TZYX"})
+    stack[:, 7, 12] = -10
+    np.savez(folder / "flawed.npz", sinogram=stack, angles=geometry.angles)
+    images = ["-o", f"{folder}/images/"]
+    cli.main([f"{folder}/pages.tif", "--axes", "slices,views,bins", "--arc", "180", *images])
+    solve = ctpddr.Reconstructor.solve
+
+    def interrupted(model, sinogram, **keywords):
+        if len(sinogram) < 8:
+            raise KeyboardInterrupt
+        return solve(model, sinogram, **keywords)
+
+    with mock.patch.object(ctpddr.Reconstructor, "solve", interrupted):
+        cli.main([f"{folder}/flawed.npz", *images])
+
+
 def main(folder):
+    outputs(folder / "outputs")
     parallel, stored = geometries()["parallel"], models()
     data = {name: sinograms(model.geometry) for name, model in stored.items()}
     with tempfile.TemporaryDirectory() as scratch:

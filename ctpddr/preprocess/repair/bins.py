@@ -17,14 +17,15 @@ def mask_dead_bins(sinogram: Sinogram) -> int:
     groups = binned(values, max(1, len(values) // 12), axis=0)
     around = running_median(groups, 2 * WIDEST_SPIKE + 1)
     gap = np.abs(np.median(groups - around, axis=0))
-    if not (apart := gap > _LEAST * sinogram.peak).any():
+    depth = float(np.median(around.max(axis=1)))  # `peak` would be that of a wide dead patch.
+    if not (apart := gap > _LEAST * depth).any():
         return 0
     changes, noise = groups.std(axis=0), np.median(np.abs(np.diff(groups, 2)), axis=None)
     beside = np.minimum(*(np.roll(changes, shift) for shift in (-_FLANK, _FLANK)))
     numb = (changes < 0.15 * np.minimum(beside, around.std(axis=0))) & (beside > 2 * noise)
     # Half of a dead bin's counts fall below the dark field, and the others far below any shadow.
     starved = running_median(lost.mean(axis=0), 2 * WIDEST_SPIKE + 1) > 0.05
-    dark = (lost.mean(axis=0) > 0.2) & (gap > sinogram.peak) & ~starved
+    dark = (lost.mean(axis=0) > 0.2) & (gap > depth / 2) & ~starved
     dead = apart & (numb | dark) & ~lost.all(axis=0)
     if sinogram.center is not None:  # No photon may get through a pin on the axis.
         dead &= (np.abs(bins - sinogram.center) > _FLANK) | ((groups - around).mean(axis=0) < 0)

@@ -6,7 +6,8 @@ is slightly off the axis draws stripes that move. Both are left alone.
 
 import numpy as np
 
-from ctpddr.preprocess.filters import robust_std, running_max, running_median, sample, smooth
+from ctpddr.preprocess.filters import running_max, running_median, sample
+from ctpddr.preprocess.repair.ripple import ripple_of, ripple_offsets, spread_of
 from ctpddr.preprocess.repair.sinogram import Sinogram
 
 _FEWEST_GROUPS, _MOST_GROUPS = 6, 18  # of views, in nearly all of which a stripe must show
@@ -23,12 +24,16 @@ def level_stripes(sinogram: Sinogram) -> int:
         sinogram.values[seen], np.clip(seen.sum() // 3, _FEWEST_GROUPS, _MOST_GROUPS)
     )
     profiles = np.stack([group.mean(axis=0) for group in groups])
-    offsets = _bands(profiles, sinogram)
+    ripple = ripple_of(profiles, sinogram.center)
+    if ripple < max(_LEAST_RIPPLE * sinogram.peak, 0.45 * sinogram.noise.min()):
+        ripple = 0.0
+    offsets = _bands(profiles, 5 * ripple, sinogram)
     for _ in range(3):  # A stripe can hide its neighbour, or its mirror image.
-        offsets += (found := _stripes(profiles - offsets, sinogram))
+        offsets += (found := _stripes(profiles - offsets, 3.5 * ripple, sinogram))
         if not found.any():
             break
-    offsets += _ripple(profiles - offsets, sinogram)
+    if ripple:
+        offsets += ripple_offsets(profiles - offsets, ripple)
     if offsets.any():
         sinogram.subtract(offsets)
     return int(np.count_nonzero(offsets))
@@ -49,13 +54,13 @@ def _excess(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return excess, np.abs(baseline[4:] - baseline[:-4])
 
 
-def _stripes(profiles: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+def _stripes(profiles: np.ndarray, floor: float, sinogram: Sinogram) -> np.ndarray:
     """The offsets of stripes that stand out, and are up to four bins wide."""
     assert sinogram.center is not None
     excess, rise = _excess(profiles)
-    rough, spread = np.median(excess, axis=0), _spread(excess)
+    rough, spread = np.median(excess, axis=0), spread_of(excess)
     error = np.maximum(running_median(spread, 15), np.median(spread))
-    least = np.maximum(_SIGMAS * error / len(excess) ** 0.5, _LEAST * sinogram.peak)
+    least = np.maximum(_SIGMAS * error / len(excess) ** 0.5, max(floor, _LEAST * sinogram.peak))
     found = np.abs(rough) > np.maximum(least, 0.25 * running_max(np.abs(rough), 1))
     if not found.any() or found.mean() > 0.5:
         return np.zeros(len(found))
@@ -66,7 +71,7 @@ def _stripes(profiles: np.ndarray, sinogram: Sinogram) -> np.ndarray:
     found &= (size > np.maximum(least, 0.15 * rise)) & (rough * np.sign(offset) > 0.3 * size)
     found &= np.mean(excess * np.sign(offset) > 0.5 * size, axis=0) > 0.8
     left = _excess(mended)[0]
-    found &= running_max(_spread(left), 1) < 0.2 * size + 2 * error
+    found &= running_max(spread_of(left), 1) < 0.2 * size + 2 * error
     bends, bins, doubtful = _bends(profiles), np.arange(len(offset)), {}
     for k in np.flatnonzero(found):
         # A faint stripe could move unnoticed.
@@ -109,12 +114,6 @@ def _above_neighbours(profiles: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     return excess
 
 
-def _spread(excess: np.ndarray) -> np.ndarray:
-    """The standard deviation among the groups, but for the few in which an edge rests there."""
-    deviations = np.sort(np.abs(excess - np.median(excess, axis=0)), axis=0)
-    return deviations[round(0.75 * len(excess)) - (len(excess) > 8)] / 1.1
-
-
 def _density_at(k: int, profile: np.ndarray) -> float:
     """The attenuation of one bin's length of material on the axis, by Abel's inversion."""
     distances = np.abs(np.arange(len(profile)) - k)
@@ -122,14 +121,14 @@ def _density_at(k: int, profile: np.ndarray) -> float:
     return max(float(falls) / (2 * np.pi), float(profile[k]) / len(profile))
 
 
-def _bands(profiles: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+def _bands(profiles: np.ndarray, floor: float, sinogram: Sinogram) -> np.ndarray:
     """The offsets of wider stripes: a step, and then the opposite one. No shadow has true steps."""
     assert sinogram.center is not None
     slopes = np.diff(profiles)
     steps = slopes - running_median(slopes, 5)
-    step, spread, offsets = np.median(steps, axis=0), _spread(steps), np.zeros(profiles.shape[1])
+    step, spread, offsets = np.median(steps, axis=0), spread_of(steps), np.zeros(profiles.shape[1])
     size, error = np.abs(step), np.maximum(spread, np.median(spread))
-    sharp = (size > np.maximum(3 * error, 3 * _LEAST * sinogram.peak)) & (
+    sharp = (size > np.maximum(3 * error, max(floor, 3 * _LEAST * sinogram.peak))) & (
         size > 3 * np.maximum(np.roll(size, 1), np.roll(size, -1))
     )
     edges, at = list(np.flatnonzero(sharp)), np.arange(len(step)) + 0.5
@@ -147,26 +146,3 @@ def _bands(profiles: np.ndarray, sinogram: Sinogram) -> np.ndarray:
         ):
             offsets[first + 1 : edges.pop(0) + 1] = (step[first] - step[last]) / 2
     return offsets
-
-
-def _ripple(profiles: np.ndarray, sinogram: Sinogram) -> np.ndarray:
-    """The offsets where every bin is a little off, as after noisy or stale flats."""
-    assert sinogram.center is not None
-    excess = _excess(profiles)[0]
-    offset = np.median(excess, axis=0)
-    ripple, error = robust_std(offset), np.median(_spread(excess)) / len(excess) ** 0.5
-    if ripple < max(2 * error, _LEAST_RIPPLE * sinogram.peak):
-        return np.zeros(len(offset))
-    small = np.where(np.abs(offset) < 3.5 * ripple, offset, 0.0)
-    # Layers around the axis ripple too, but alike on both sides of it.
-    mirrored = 2 * sinogram.center - np.arange(len(offset))
-    both = (mirrored >= 0) & (mirrored <= len(offset) - 1)
-    likeness = max(
-        small[both] @ sample(small, mirrored[both] + shift) for shift in (-1, -0.5, 0, 0.5, 1)
-    )
-    if likeness > 0.5 * small[both] @ small[both]:
-        return np.zeros(len(offset))
-    # A median follows a part of the ripple, which a smooth baseline then takes out.
-    rest = np.median(profiles - small - smooth(profiles - small, 2.5), axis=0)
-    small += np.where(running_max(np.abs(rest), 2) < 1.5 * ripple, rest, 0.0)
-    return small * (1 - (error / ripple) ** 2)

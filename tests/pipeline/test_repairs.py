@@ -1,0 +1,148 @@
+"""Each flaw is mended to the right values, and what only resembles a flaw is left alone."""
+
+import numpy as np
+import pytest
+
+from ctpddr import read_scan
+from ctpddr.preprocess.repair import repair
+from scripts.benchmarks.sound_scans import sound_scan
+from tests.pipeline.flaws import BINS, BODY, PHOTONS, counted, error, exchange, lines, noisy
+from tests.pipeline.support import read_record, run
+
+EXACT = lines()
+VIEW = np.arange(len(EXACT))[:, None]
+RANDOM = np.random.default_rng(3)
+ZINGERS = RANDOM.random(EXACT.shape) < 0.004
+FLICKER, RIPPLE = RANDOM.normal(1, 0.05, VIEW.shape), RANDOM.normal(1, 0.03, BINS)
+
+
+def rays(*index):
+    marked = np.zeros(EXACT.shape, bool)
+    marked[index] = True
+    return marked
+
+
+def residue(scan):
+    """How far the usable rays are from the exact integrals, in units of the noise."""
+    usable = np.ones(EXACT.shape, bool) if scan.weights is None else scan.weights > 0
+    return np.std((scan.sinogram - EXACT)[usable]) / np.std(noisy(EXACT) - EXACT)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "value", "word"),
+    [
+        (rays(40), 0, "1 dark view"),
+        (rays([0, 30, 31, 32, 33]), 0, "5 dark views"),
+        (rays([17, 89]), PHOTONS, "2 views, blank"),
+        (rays(20), counted(EXACT)[65], "1 view, blank or far"),
+        (ZINGERS, 3 * PHOTONS, "zingers"),
+        (ZINGERS, counted(EXACT) + 0.3 * PHOTONS, "zingers"),
+        (ZINGERS, counted(EXACT) / 5, "zingers"),
+        (rays(slice(50, 53), slice(30, 34)), 1.2 * PHOTONS, "12 zingers"),
+        (rays(12, slice(40, 52)), 3 * PHOTONS, "12 zingers"),
+        (rays(slice(None), [30, 31, 32, 70]), 0, "4 dead or stuck bins"),
+        (rays(slice(None), 25), 1.5 * PHOTONS, "1 dead or stuck bin"),
+    ],
+)
+def test_wrong_rays_are_masked_and_hardly_any_other(wrong, value, word):
+    scan = read_scan(exchange(np.where(wrong, value, counted(EXACT))), slices=0)
+    assert word in " ".join(scan.decisions)
+    assert not scan.weights[wrong].any()
+    assert (scan.weights[~wrong] == 0).sum() <= 3
+    assert residue(scan) < 1.1
+
+
+@pytest.mark.parametrize("gain", [0.0, 0.6])
+def test_a_bin_that_fails_for_a_while_is_masked(gain):
+    counts = counted(EXACT)
+    counts[20:50, 33] *= gain
+    scan = read_scan(exchange(counts), slices=0)
+    assert np.flatnonzero((scan.weights == 0).any(axis=0)).tolist() == [33]
+    assert not scan.weights[20:50, 33].any()
+
+
+@pytest.mark.parametrize(
+    ("gain", "word", "most"),
+    [
+        (1.15, "Levelled 90 views", 1.1),
+        (0.7, "Levelled 90 views", 1.1),
+        (1 - VIEW / 400, "Levelled 90 views", 1.1),
+        (FLICKER, "Levelled 90 views", 1.1),
+        (1 + VIEW / 90 * np.linspace(-0.05, 0.05, BINS), "Levelled 90 views", 1.15),
+        (
+            1 + 0.2 * np.isin(range(BINS), [20, 38, 39]) - 0.1 * (np.arange(BINS) == 71),
+            "4 bins",
+            1.1,
+        ),
+        (1 - 0.12 * np.isin(range(BINS), range(25, 32)), "7 bins", 1.15),
+        (RIPPLE, "rings", 2.0),
+    ],
+)
+def test_gains_are_corrected_and_nothing_is_masked(gain, word, most):
+    path = exchange(counted(EXACT) * gain)
+    scan = read_scan(path, slices=0)
+    assert word in " ".join(scan.decisions)
+    assert scan.weights is None
+    assert residue(scan) < most
+    assert abs(np.mean(scan.sinogram - EXACT)) < 0.006
+    as_it_is = read_scan(path, slices=0, repair=False).sinogram
+    np.testing.assert_allclose(as_it_is, noisy(EXACT) - np.log(gain), atol=0.02)
+
+
+def test_flicker_is_levelled_where_no_air_is_in_sight():
+    exact = lines(side=150)
+    values = repair(noisy(exact) - np.log(FLICKER), exact == exact, np.radians(VIEW[:, 0] * 2))[0]
+    assert np.std((values - exact).mean(axis=1)) < 0.45 * np.std(np.log(FLICKER))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        [(40, 0.015, 0.015, 0.4, -0.2, 0)],
+        [(15, 0.03, 0.03, 0, 0, 0)],
+        [(15, 0.02, 0.02, 0, 0.03, 0)],
+        [(3, 0.95, 0.95, 0, 0, 0), (-3, 0.92, 0.92, 0, 0, 0)],
+        [(3, 0.4, 0.02, 0.1, 0.1, 0)],
+    ],
+    ids=["wire", "pin", "pin beside the axis", "tube", "plate"],
+)
+@pytest.mark.parametrize("step", [1, 5])
+def test_thin_things_are_not_flaws(extra, step):
+    degrees = np.arange(0, 180, 2.0 * step)
+    path = exchange(counted(lines(degrees, parts=(*BODY, *extra))), degrees)
+    scan, as_it_is = read_scan(path), read_scan(path, repair=False)
+    np.testing.assert_array_equal(scan.sinogram, as_it_is.sinogram)
+    assert scan.decisions == as_it_is.decisions
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(30))
+def test_a_sound_scan_is_read_as_it_is(seed, tmp_path):
+    sound = sound_scan(seed)
+    scan = read_scan(sound.save(tmp_path / "scan.npz"))
+    assert scan.weights is None
+    np.testing.assert_array_equal(scan.sinogram, sound.sinogram.astype(np.float32))
+
+
+def test_many_flaws_at_once_give_the_right_image_and_are_recorded(capsys):
+    counts = counted(EXACT) * (1.1 - VIEW / 500)
+    counts[:, 60] *= 0.8
+    counts[ZINGERS], counts[8] = 3 * PHOTONS, 0
+    assert run(exchange(counts), "-o", "a.npy", "--strict") == 0
+    assert error(np.load("a.npy")) < 0.05
+    record, out = read_record("a.json"), capsys.readouterr().out
+    assert len(record["repairs"]) == 4
+    assert all(f"repaired {text}" in out for text in record["repairs"])
+    assert record["warnings"] == []
+
+    assert run("scan.h5", "-o", "b.npy", "--no-repair", "--strict") == 1
+    assert error(np.load("b.npy")) > 0.3
+    assert read_record("b.json")["repairs"] == []
+    assert "--no-repair" in read_record("b.json")["command"]
+
+
+def test_the_neutron_scan_has_no_streaks(shared):
+    assert run(shared / "scans/sinogram_360_neutron_image.tif", "--every", 6, "-o", "a.npy") == 0
+    image = np.load("a.npy")
+    far = np.hypot(*(np.indices(image.shape) - (len(image) - 1) / 2)) > 185
+    assert image[far].max() < 0.1 * np.percentile(image, 99.7)
