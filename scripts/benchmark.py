@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
 
-from scripts.benchmarks import pairs, peers, process, quality, solvers
+from scripts.benchmarks import alarms, pairs, peers, process, quality, solvers
 
 SECTIONS = {
     "pairs": pairs.against_peers,
@@ -23,12 +23,14 @@ SECTIONS = {
     "process": process.start_up_and_memory,
     "gpu": pairs.on_gpu,
     "weight": quality.automatic_weight,
+    "checks": alarms.cost,
+    "alarms": alarms.false_alarms,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = [name for name in SECTIONS if name != "weight"]
+    usual = [name for name in SECTIONS if name not in ("weight", "alarms")]
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=usual)
     sections = parser.parse_args().only
     print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -161,7 +161,8 @@ class Scan:
             axis, geometry.bins, slices, given, measured, notes, warnings
         )
         geometry = geometry.replace(center=axis.center)
-        warnings = warnings or calibration.doubts(geometry, probes, origin == "guessed")
+        centers = axis.center + axis.lean * (probes.slices - (start + stop - 1) / 2)
+        warnings = warnings or calibration.doubts(geometry, probes, origin == "guessed", centers)
 
         if options.size is None and grids.is_offset_scan(geometry, probes.strongest):
             geometry = grids.whole_field(geometry, notes)

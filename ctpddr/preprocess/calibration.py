@@ -127,9 +127,14 @@ def settle_center(
     return Axis(center, min(2.0, max(axis.error, abs(center - axis.center) / 2)))
 
 
-def doubts(geometry: Geometry, probes: Probes, guessed: bool) -> list[str]:
-    """What else is wrong with the data or its angles, that an image could fit all the same."""
-    sinograms = probes.strongest
+def doubts(geometry: Geometry, probes: Probes, guessed: bool, centers: np.ndarray) -> list[str]:
+    """What else is wrong with the data or its angles, that an image could fit all the same.
+
+    `centers` are those of the probes.
+    """
+    sinograms, center = probes.strongest, float(centers[len(centers) // 2])
+    if np.ptp(centers):
+        sinograms = probes.sinograms[[len(centers) // 2]]
     angles, parallel = geometry.angles[probes.views], np.isinf(geometry.focal_length)
     truncated = is_truncated(sinograms)
     if truncated and edge_depth(sinograms) > _DEEP:
@@ -150,7 +155,7 @@ def doubts(geometry: Geometry, probes: Probes, guessed: bool) -> list[str]:
                 f"the angles span {span:.4g} degrees, but the views fit about {span * factor:.0f} "
                 "far better; check --angles, --angle-unit or --arc"
             ]
-    if has_seam(sinograms, angles, geometry.center, not parallel, probes.masked_bins):
+    if has_seam(sinograms, angles, center, not parallel, probes.masked_bins):
         return [
             "the last view does not join up with the first, so the arc is wrong or the object "
             "moved; check --arc or --angles, and --center"

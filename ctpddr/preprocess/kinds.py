@@ -49,7 +49,13 @@ def looks_like_line_integrals(values: np.ndarray, flat: np.ndarray) -> bool:
 
 def open_beam_columns(counts: np.ndarray) -> np.ndarray:
     """Bins at either end of the detector that stay as bright as any, in all views."""
-    counts = _tidy(counts)
+    measured = counts = _tidy(counts)
+    edge = max(1, counts.shape[2] // 40)
+    ends = np.maximum(
+        *(np.median(end, axis=(0, 2)) for end in (counts[..., :edge], counts[..., -edge:]))
+    )
+    if (lit := ends > 0.1 * np.median(ends)).any() and np.median(ends) > 0:  # The beam may drift.
+        counts = counts[:, lit] * (np.median(ends) / ends[lit, None])
     views, bins = counts.shape[1:]
     groups = np.array_split(counts, max(1, min(8, views // 4)), axis=1)
     darkest = np.min([np.median(group, axis=1) for group in groups], axis=(0, 1))
@@ -59,17 +65,17 @@ def open_beam_columns(counts: np.ndarray) -> np.ndarray:
     slack = max(0.05 * (bright - dim), noise)
     if bright - dim < 3 * slack or bright <= 0:
         return np.arange(0)
-    lit = (darkest >= bright - slack) | (profile <= 0)
-    runs = [int(np.argmin(np.append(side, False))) for side in (lit, lit[::-1])]
+    level = (darkest >= bright - slack) | (profile <= 0)
+    runs = [int(np.argmin(np.append(side, False))) for side in (level, level[::-1])]
     # The inner half of each run may hold the faint rim of the shadow.
     left, right = ((run + 1) // 2 if run >= max(1, bins // 100) else 0 for run in runs)
     columns = np.union1d(np.arange(left), np.arange(bins - right, bins))
     columns = columns[profile[columns] > 0]
-    return columns if len(columns) and _is_steady(counts, columns) else np.arange(0)
+    return columns if len(columns) and _is_steady(measured, columns) else np.arange(0)
 
 
 def _is_steady(counts: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether these bins see no object: they change only as all bins do, and have no slope."""
+    """Whether these bins see no object: if they change with the view, then all bins do."""
     lit = counts.mean(axis=(0, 2)) > 0.1 * np.median(counts.mean(axis=(0, 2)))
     logs = np.log(np.maximum(counts[:, lit], 1e-3 * np.median(counts[..., columns]))).mean(axis=0)
     if len(logs) < 8:

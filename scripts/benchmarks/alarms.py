@@ -1,25 +1,31 @@
-"""How often the checks and repairs trouble a scan that has nothing wrong."""
+"""How often the checks and repairs trouble a sound scan, and what they cost."""
 
 import contextlib
 import io
 import json
 import tempfile
-from collections.abc import Iterator, Sequence
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
+from ctpddr import ParallelBeam
 from ctpddr.cli import main
-from ctpddr.phantoms import psnr
+from ctpddr.phantoms import add_noise, psnr, random_ellipses
+from ctpddr.pipeline import figures, scan, tasks, verdict
+from ctpddr.reconstruction.ct_problem import CTProblem
 from scripts.benchmarks.sound_scans import sound_scan
 
 
-def run(scan: Path, *flags: str) -> tuple[np.ndarray | None, dict[str, Any]]:
+def run(path: Path, *flags: str) -> tuple[np.ndarray | None, dict[str, Any]]:
     """The image and the record of the command. A refusal has no image, and is a warning."""
-    image = scan.with_name("image.npy")
+    image = path.with_name("image.npy")
     with contextlib.redirect_stderr(io.StringIO()) as errors:
-        if main([str(scan), "-o", str(image), "--overwrite", "--quiet", *flags]):
+        if main([str(path), "-o", str(image), "--overwrite", "--quiet", *flags]):
             return None, {"warnings": [errors.getvalue().strip()], "repairs": []}
     return np.load(image), json.loads(image.with_suffix(".json").read_text())
 
@@ -29,8 +35,8 @@ def false_alarms(seeds: Sequence[int] = range(200)) -> Iterator[str]:
     warned, repaired, losses = 0, 0, [0.0]
     with tempfile.TemporaryDirectory() as folder:
         for seed in seeds:
-            scan = sound_scan(seed)
-            path = scan.save(Path(folder, "scan.npz"))
+            sound = sound_scan(seed)
+            path = sound.save(Path(folder, "scan.npz"))
             image, record = run(path)
             said = record["warnings"] + record["repairs"]
             warned += bool(record["warnings"])
@@ -38,9 +44,51 @@ def false_alarms(seeds: Sequence[int] = range(200)) -> Iterator[str]:
             if record["repairs"] and image is not None:
                 plain = run(path, "--no-repair")[0]
                 assert plain is not None
-                losses.append(psnr(plain, scan.truth) - psnr(image, scan.truth))
+                losses.append(psnr(plain, sound.truth) - psnr(image, sound.truth))
                 repaired, said = repaired + 1, [*said, f"It lost {losses[-1]:.2f} dB."]
             if said:
-                yield f"{seed}: {scan.label}: {' '.join(said)}"
+                yield f"{seed}: {sound.label}: {' '.join(said)}"
     yield f"of {len(seeds)} scans, {warned} warned and {repaired} were repaired"
     yield f"the worst loss to a repair was {max(losses):.2f} dB"
+
+
+def cost() -> Iterator[str]:
+    """The time of checks, repairs and calibration on sound stacks, over that of all else"""
+    steps = [
+        (scan, "repair"),
+        (scan.Scan, "grids"),
+        (CTProblem, "misfit"),
+        (tasks, "residuals_of"),
+        (tasks, "measure_fit"),
+        (verdict, "conclude"),
+        (figures, "preview"),  # Its FBP.
+    ]
+    spent: Counter[str] = Counter()
+    running: list[str] = []
+
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*arguments: Any) -> Any:
+            running.append(name)
+            started = time.perf_counter()
+            result = function(*arguments)
+            spent[running.pop()] += (time.perf_counter() - started) * (not running)
+            return result
+
+        return wrapper
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        for owner, name in steps:
+            stack.enter_context(mock.patch.object(owner, name, timed(name, getattr(owner, name))))
+        for slices, size, views in (8, 128, 40), (32, 128, 40), (16, 128, 180), (8, 400, 90):
+            geometry = ParallelBeam(size * 7 // 8, views, size, center=size / 2 + 2.3)
+            data = [
+                add_noise(random_ellipses(k).sinogram(geometry), 0.02, k) for k in range(slices)
+            ]
+            np.savez(path := Path(folder, "stack.npz"), sinogram=data, angles=geometry.angles)
+            for _ in range(2):  # The first run loads the kernels.
+                spent.clear()
+                started = time.perf_counter()
+                run(path)
+            rest = time.perf_counter() - started - sum(spent.values())
+            parts = ", ".join(f"{name} {seconds / rest:.1%}" for name, seconds in spent.items())
+            yield f"{slices} x {views} x {size}: {sum(spent.values()) / rest:.1%} ({parts})"

@@ -7,7 +7,7 @@ from ctpddr.plots import panels
 def test_a_picture_has_row_0_on_top_and_square_pixels():
     values = np.zeros((2, 4))
     values[0, 0] = 1
-    pixels = np.asarray(panels.picture("", values, (0, 1)).convert("L"))[34:434, 16:416]
+    pixels = np.asarray(panels.picture("", values, (0, 1)).convert("L"))[34:434, 44:444]
     assert (pixels[100:200, :100] == 255).all()
     assert (pixels[200:300] == 0).all()
     assert (pixels[100:200, 100:] == 0).all()

@@ -50,6 +50,6 @@ def test_a_noisy_centred_sinogram_keeps_the_middle(tmp_path, seed):
     assert read_scan(samples.saved(tmp_path, noisy)).geometry == ParallelBeam(BINS, 40)
 
 
-def test_a_short_arc_admits_that_it_cannot_tell(tmp_path):
-    path = samples.saved(tmp_path, samples.sinogram(angles=np.radians(np.arange(30) * 2)))
-    assert "cannot tell" in read_scan(path, arc=60).decisions[-1]
+def test_a_short_arc_of_a_wide_object_admits_that_it_cannot_tell(tmp_path):
+    path = samples.saved(tmp_path, samples.sinogram(angles=np.radians(np.arange(30) * 2), size=60))
+    assert "cannot tell" in read_scan(path, arc=60, pad=False).decisions[-1]

@@ -27,8 +27,8 @@ REPAIRS: dict[str, tuple[Callable[[Sinogram], int], str]] = {
         "Levelled {} view(s) to the air beside the object, as the beam was off its flats",
     ),
     "flicker": (level_flicker, "Levelled {} view(s) to their neighbours, as the beam flickered"),
-    "stray_views": (mask_stray_views, "Masked {} view(s), blank or far from the neighbours"),
     "outliers": (mask_outliers, "Masked {} zinger(s) or other outlying ray(s)"),
+    "stray_views": (mask_stray_views, "Masked {} view(s), blank or far from the neighbours"),
     "stripes": (level_stripes, "Corrected the gain of {} bin(s), which would make rings"),
     "failing_bins": (mask_failing_bins, "Masked {} bin(s) that failed for part of the scan"),
 }
