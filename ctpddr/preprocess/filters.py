@@ -41,8 +41,12 @@ def running_median(values: np.ndarray, window: int, axis: int = -1) -> np.ndarra
     """The median of an odd `window` along an axis, which is mirrored at its ends."""
     values = np.moveaxis(values, axis, 0)
     half, count = window // 2, len(values)
-    index = np.pad(np.arange(count), half, mode="reflect" if count > 1 else "edge")
-    padded = values[index]
+    period = max(2 * count - 2, 1)
+    index = np.arange(-half, count + half) % period
+    padded = values[np.minimum(index, period - index)]
+    if values.size < 1500:  # Then fewer calls are quicker than less work.
+        windows = padded[np.arange(count)[:, None] + np.arange(window)]
+        return np.moveaxis(np.sort(windows, axis=1)[:, half], 0, axis)
     taps = [padded[k : k + count] for k in range(window)]
     for _ in range(half + 1):  # Each pass of a bubble sort on whole arrays takes out the largest.
         for k in range(len(taps) - 1):

@@ -47,7 +47,7 @@ def jitter(sinograms: np.ndarray, angles: np.ndarray) -> float:
 def inconsistency(sinograms: np.ndarray, angles: np.ndarray) -> float:
     """How far the moments are from their law, for comparing rival angles; NaN if unknown."""
     moments = _moments(sinograms)
-    return np.nan if moments is None or len(angles) < 12 else _residual(moments, angles)
+    return np.nan if moments is None else _residual(moments, angles)
 
 
 def advantage(present: float, rival: float, views: int) -> float:
@@ -65,7 +65,7 @@ def advantage(present: float, rival: float, views: int) -> float:
 def best_stretch(sinograms: np.ndarray, angles: np.ndarray) -> float:
     """The factor on the angles that the moments clearly ask for, or else 1."""
     moments = _moments(sinograms)
-    if moments is None or len(angles) < 12 or (present := _residual(moments, angles)) < 1.3:
+    if moments is None or (present := _residual(moments, angles)) < 1.3:
         return 1.0
     some = slice(None, None, -(-len(angles) // 120))
     best = 1.0
@@ -96,7 +96,7 @@ def _masses(sinograms: np.ndarray) -> tuple[np.ndarray, float] | None:
 def _moments(sinograms: np.ndarray) -> np.ndarray | None:
     """The centre of mass and the higher moments about it, each in units of its own noise."""
     positions = _masses(sinograms)
-    if positions is None:
+    if positions is None or sinograms.shape[1] < 12:
         return None
     shares, spread = positions
     bins = np.arange(shares.shape[1]) / spread

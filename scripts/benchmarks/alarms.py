@@ -5,7 +5,7 @@ import io
 import json
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,7 @@ def cost() -> Iterator[str]:
         (verdict, "conclude"),
         (figures, "preview"),  # Its FBP.
     ]
-    spent: Counter[str] = Counter()
+    spent: dict[str, float] = defaultdict(float)
     running: list[str] = []
 
     def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -44,7 +44,8 @@ def repair(
 ) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
     """Return the mended (views, bins), the rays that are still usable, and the counts by name."""
     counts: Counter[str] = Counter()
-    if len(values) < _LEAST_VIEWS or values.shape[1] < _LEAST_BINS or not np.ptp(values):
+    views, bins = usable.any(axis=1).sum(), usable.any(axis=0).sum()
+    if views < _LEAST_VIEWS or bins < _LEAST_BINS or not np.ptp(values):
         return values, usable, counts
     order = np.argsort(angles, kind="stable")
     scale = 2.0 ** np.round(np.log2(np.abs(values).max()))  # Exact, and keeps squares in range.
