@@ -28,7 +28,8 @@ _EXAMPLES = """examples:
   ctpddr tooth.h5 --back-model line --diagnose       what an unmatched pair costs
   ctpddr sinogram.tif --arc 360 -o slice.tif         a full turn
   ctpddr sinograms/ -o images/ --format tif          a folder; run it again to resume
-  ctpddr sinograms/ -o images/ --workers 4           the same in 4 processes
+  ctpddr sinograms/ -o images/ --strict              fail on any doubtful image
+  ctpddr sinograms/ -o images/ --workers 4           a folder in 4 processes
 
 exit status: 0 done, 1 some input failed (or --strict warned), 2 wrong usage,
   130 interrupted"""

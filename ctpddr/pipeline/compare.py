@@ -156,13 +156,17 @@ def save_figure(
     trials: Sequence[Trial],
     truth: np.ndarray | None = None,
     crop: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    fbp: tuple[str, np.ndarray] | None = None,
 ) -> None:
-    """Draw the images, their errors and the convergence. Without a truth the first stands in."""
-    images = {
-        t.name + ("" if truth is None else f"\n{t.psnr:.2f} dB"): crop(to_numpy(t.result.image))
-        for t in trials
-        if t.result is not None
-    }
+    """Draw the images, their errors and the convergence. Without a truth the first stands in.
+
+    `fbp` is a title and an image to show in place of the trial of that name.
+    """
+    images = {}
+    for trial in (trial for trial in trials if trial.result is not None):
+        own = trial.name, crop(to_numpy(trial.result.image))
+        title, image = fbp if fbp and trial.name == "fbp" else own
+        images[title + ("" if truth is None else f"\n{psnr(image, truth):.2f} dB")] = image
     quantities = {
         "estimated distance to the limit": {t.name: t.distance for t in trials if t.distance}
     }

@@ -38,16 +38,18 @@ def preview(plan: Plan, record: Record, shown: Shown) -> Callable[[BinaryIO], No
     truth, solver, grids = truth_of(plan), plan.settings.solver, plan.grids
     heading = plan.job.source.name if truth is None else plan.job.label
     heading += f", slice {shown.number}" if plan.scan.is_stack else ""
-    if plan.settings.compare:
-        from ctpddr.pipeline.compare import save_figure
-
-        return lambda file: save_figure(file, heading, shown.details, truth, grids.crop)
     (center,) = plan.centers(range(shown.number, shown.number + 1))
     window = "hann" if solver.filter == "ramp" else solver.filter
     plain = replace(solver, method="fbp", steps="auto", filter=window)
     model = solving.reconstructor(grids.geometry.replace(center=center), plain)
     fbp = solving.to_numpy(model(*(solving.on_device(x, solver.device) for x in shown.data[:2])))
     fbp_title = f"FBP, {window.title()} window"
+    if plan.settings.compare:
+        from ctpddr.pipeline.compare import save_figure
+
+        return lambda file: save_figure(
+            file, heading, shown.details, truth, grids.crop, (fbp_title, fbp)
+        )
     if truth is None:
         doubt = "; see the warnings" * bool(record.get("warnings"))
         return partial(

@@ -20,6 +20,7 @@ from ctpddr.preprocess.axes import check_axis_direction, decide_axes
 from ctpddr.preprocess.grids import base_geometry
 from ctpddr.preprocess.kinds import decide_kind, looks_like_line_integrals, open_beam_columns
 from ctpddr.preprocess.normalise import Normaliser, without_stripes
+from ctpddr.preprocess.shadow import edge_depth
 
 _LARGEST_MINUS_LOG = 25.0  # no detector counts through more
 
@@ -74,8 +75,18 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
         raw.center,
         origin,
         (*raw.warnings,),
+        _is_enclosed(probed, geometry.angles),
         probed,
     )
+
+
+def _is_enclosed(probed: Samples, angles: np.ndarray) -> bool | None:
+    """Whether most of the slices that show an object stay dark at both edges, once repaired."""
+    if len(probed) == 1:
+        return None
+    if all(edge_depth(lines[None]) < 0.1 for lines, _ in probed.values()):
+        return False
+    return bool(np.median([edge_depth(s[None]) for s in mended(probed, angles)[0].sinograms]) > 0.1)
 
 
 def files_of(path: Path, options: ScanOptions) -> list[list[Path]]:

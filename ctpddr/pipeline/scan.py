@@ -106,6 +106,8 @@ class Scan:
         stated_center: The centre that the file gives.
         angles_origin: "guessed", "listed" in or beside the file, or "given" by a flag.
         warnings: Sentences on what may be wrong.
+        enclosed: Whether most slices of a stack lack air at the detector's edges. No slice is
+            then levelled as if it were air, which would set it apart from its neighbours.
         probed: `lines.probe` of all slices. A pickle leaves it out.
     """
 
@@ -118,6 +120,7 @@ class Scan:
     stated_center: float | None
     angles_origin: str
     warnings: tuple[str, ...]
+    enclosed: bool | None
     probed: Samples | None = field(repr=False)
 
     @property
@@ -193,7 +196,9 @@ class Scan:
             for at, (sinogram, usable, counts) in enumerate(slices, first - start):
                 if options.repair:
                     center = None if centers is None else centers[at]
-                    sinogram, usable, made = repair(sinogram, usable, angles, center, center_error)
+                    sinogram, usable, made = repair(
+                        sinogram, usable, angles, center, center_error, self.enclosed
+                    )
                     repairs += made
                 if options.remove_stripes:
                     sinogram = without_stripes(sinogram)

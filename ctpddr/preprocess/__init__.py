@@ -1,1 +1,1 @@
-"""Normalise and calibrate measured data. Plain functions of NumPy arrays."""
+"""Normalise, repair and calibrate measured data. Plain functions of NumPy arrays."""

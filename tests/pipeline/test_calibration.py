@@ -165,6 +165,15 @@ def test_projections_named_by_their_angle_are_one_scan(name):
     assert error(np.load("a.npy")) < 0.08
 
 
+def test_projections_with_two_whole_numbers_in_their_names_are_one_scan():
+    os.mkdir("scan")
+    for k, counts in enumerate(counted(np.stack([lines()] * 3, axis=1))):
+        tifffile.imwrite(f"scan/t_{2000 * k}mdeg_{k}.tif", counts.astype("u2"))
+    tifffile.imwrite("scan/flat.tif", np.full((3, BINS), PHOTONS, "u2"))
+    assert run("scan", "-o", "a.npy", "--strict") == 0
+    assert error(np.load("a.npy")) < 0.05
+
+
 @pytest.mark.parametrize(
     ("shape", "axes", "word"),
     [((2, 20, 8, 30), "TZYX", "time"), ((20, 2, 8, 30), "ZCYX", "channel")],

@@ -141,6 +141,17 @@ def test_many_flaws_at_once_give_the_right_image_and_are_recorded(capsys):
     assert "--no-repair" in read_record("b.json")["command"]
 
 
+def test_slices_inside_a_container_are_all_left_as_they_are(shared):
+    scan = read_scan(shared / "scans/savu_nxtomo_repacked.nxs")
+    assert scan.sinogram[1:, :, :8].mean(axis=(1, 2)).min() > 0.3
+
+
+def test_a_stack_with_dim_flats_is_levelled_all_through():
+    exact = np.stack([EXACT * k for k in (0, 0.5, 1, 1, 0.5, 0)], axis=1)
+    scan = read_scan(exchange(counted(exact) * 0.6))
+    assert np.abs((scan.sinogram - exact.swapaxes(0, 1)).mean(axis=(1, 2))).max() < 0.01
+
+
 def test_the_neutron_scan_has_no_streaks(shared):
     assert run(shared / "scans/sinogram_360_neutron_image.tif", "--every", 6, "-o", "a.npy") == 0
     image = np.load("a.npy")

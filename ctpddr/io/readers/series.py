@@ -72,7 +72,15 @@ def _runs(files: list[Path]) -> list[list[Path]]:
     for path in files:
         patterns[_ANY_NUMBER.sub("#", path.stem).lower()].append(path)
     for run in patterns.values():
-        if len(run) >= _LEAST_NAMED and (angles := angles_in_names(run)) is not None:
+        angles = angles_in_names(run) if len(run) >= _LEAST_NAMED else None
+        if (
+            angles is None
+            and len(run) >= _LEAST_NAMED
+            and not found
+            and _NUMBERED.match(run[0].stem)
+        ):
+            found = [sorted(run, key=_number)]
+        elif angles is not None:
             counted = len({_number(path) for path in run}) == len(run) and not re.search(
                 r"\.\d+\D*$", run[0].stem
             )

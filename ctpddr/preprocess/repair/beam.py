@@ -22,6 +22,7 @@ def level_beam(sinogram: Sinogram) -> int:
     ramp = float(np.mean(rims[1] - rims[0])) / 2
     left, right = _air(values, depth, ramp), _air(values[:, ::-1], depth, -ramp)
     sides = sorted((air for air in (left, right) if air is not None), key=np.mean)
+    sides = [] if sinogram.enclosed else sides
     if len(sides) == 2 and sides[1].mean() - sides[0].mean() > 0.15 * depth:
         sides.pop()  # Something lies in front of the darker side.
     if sides and sides[0].mean() > 0.15 * depth:  # With that much taken away, it must be whole.
@@ -29,7 +30,8 @@ def level_beam(sinogram: Sinogram) -> int:
         scatter = (
             robust_std(sums - np.median(sums)) - noise_level(sides[0]) / sides[0].shape[1] ** 0.5
         )
-        sides = sides if scatter < 0.05 * np.median(sums) else []
+        empty = sinogram.enclosed is False and scatter < 0.01 * sides[0].mean()
+        sides = sides if scatter < 0.05 * np.median(sums) or empty else []
     offsets = np.zeros(len(values))
     if sides:
         air = np.concatenate(sides, axis=1)
@@ -102,7 +104,7 @@ def _air(values: np.ndarray, depth: float, ramp: float) -> np.ndarray | None:
     )
     if rim.mean() < 0.15 * depth:
         return air if rise < max(0.3 * level, 3 * error, 0.02 * depth) else None
-    return air if rise + error < 0.3 * level else None
+    return air if rise < min(0.3 * level - error, max(0.05 * level, 2 * error)) else None
 
 
 def _drift(levels: np.ndarray, noise: float, means: np.ndarray, depth: float) -> np.ndarray:

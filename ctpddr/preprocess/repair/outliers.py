@@ -56,7 +56,8 @@ def _mask_spikes(sinogram: Sinogram) -> int:
     alone = np.bincount(spike, alone) > np.bincount(spike) / 2
     below_air = np.bincount(spike, (values < -least)[views, bins] & (heights < 0)) > 0
 
-    prior = np.where(weight < 0, 3.0, np.where(moves[view] < _DENSE, 1.0, -3.0))
+    # Most faults are bright, and the sparser the views, the more a real spike can be alone.
+    prior = np.where(weight < 0, 3.0, 0.5) - 3.5 * (moves[view] > _DENSE)
     prior = np.where(alone, prior, -8.0) + 13 * below_air
     odds, sums = prior + 4, values.sum(axis=1, dtype=float)
     for _ in range(3):  # Each spike is judged with the likely faults taken out of the sums.

@@ -16,6 +16,7 @@ class Sinogram:
     """Line integrals (views, bins) in order of angle, interpolated where they are not `usable`.
 
     `center` is None while the axis is unknown, and is otherwise right to about `center_error`.
+    `enclosed` says whether the scan's other slices lack air at the detector's edges, if known.
     """
 
     values: np.ndarray
@@ -23,6 +24,7 @@ class Sinogram:
     angles: np.ndarray
     center: float | None = None
     center_error: float = 0.0
+    enclosed: bool | None = None
 
     def mask(self, rays: np.ndarray) -> None:
         """Leave out the rays that `rays` marks when it is broadcast."""
