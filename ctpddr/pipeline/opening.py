@@ -14,7 +14,8 @@ from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.tiff import TiffReader
 from ctpddr.io.stack import Stack, check_shape, field_in, find_field
 from ctpddr.io.stored import RawScan
-from ctpddr.pipeline.scan import LineIntegrals, Samples, Scan, mended, spread
+from ctpddr.pipeline.line_integrals import LineIntegrals, Samples, mended, spread
+from ctpddr.pipeline.scan import Scan
 from ctpddr.preprocess.arc import as_angles, even_angles, fits_as_angles
 from ctpddr.preprocess.axes import check_axis_direction, decide_axes
 from ctpddr.preprocess.grids import base_geometry
@@ -112,7 +113,7 @@ def _unlisted_angles(raw: RawScan, probed: Samples, options: ScanOptions, fan: b
     views = len(next(iter(probed.values()))[0])
     sinograms = mended(probed, np.linspace(0, np.pi, views, endpoint=False), all_views=True)[
         0
-    ].strongest
+    ].fewest
     asked = options.arc is not None or options.endpoint is not None
     lists = {} if asked else {k: v for k, v in raw.other_lists.items() if len(v) == views}
     candidates = {name: angles for name, v in lists.items() if (angles := as_angles(v)) is not None}

@@ -41,6 +41,11 @@ class Probes:
         return self.sinograms[np.argsort(-self.sinograms.std(axis=(1, 2)))[:_BEST_PROBES]]
 
     @property
+    def fewest(self) -> np.ndarray:
+        """One sinogram if that is clear enough, since several may not share their centre."""
+        return self.strongest[: 1 if self.clarity > 10 else None]
+
+    @property
     def clarity(self) -> float:
         """Signal over noise."""
         return float(np.std(self.strongest) / (noise_level(self.strongest) + 1e-300))
@@ -67,7 +72,7 @@ def settle_direction(
     if np.isinf(geometry.focal_length):
         return geometry
     evidence = evidence_for_reversal(
-        probes.strongest, geometry.angles[probes.views], geometry.focal_length, center
+        probes.fewest, geometry.angles[probes.views], geometry.focal_length, center
     )
     if evidence < (1.3 if origin == "guessed" else 2.5):
         return geometry
@@ -119,7 +124,8 @@ def settle_center(
                 f"the rotation centre is set to bin {given:g}, but the data gives {found}; "
                 "correct --center, or leave it out"
             )
-        return Axis(given, 0.0)
+        miss = np.abs(ends - given).max() / 2 if axis.error < 1 else 0.25
+        return Axis(given, float(min(2.0, miss)))
     if axis.lean:
         notes.append(f"The rotation axis leans: found its centre at {found} (--center overrides).")
         return Axis(round(float(ends.mean()), 2), axis.error, float(f"{axis.lean:.4g}"))

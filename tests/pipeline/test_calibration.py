@@ -45,6 +45,9 @@ def test_a_leaning_axis_gives_each_slice_its_centre():
     assert record["center"] == pytest.approx(48.25, abs=0.1)
     assert error(np.load("a.npy")) < 0.05
 
+    unlisted = bare(noisy(np.stack([lines(FULL_TURN, c) for c in centers])))
+    assert_allclose(read_scan(unlisted).geometry.angles, np.radians(FULL_TURN))
+
     scan = read_scan(path)  # It has one geometry, so it shifts the slices.
     assert error(Reconstructor(scan.geometry)(scan.sinogram[::9], scan.weights[::9])) < 0.06
     with pytest.warns(UserWarning, match=r"set to bin 48, but the data gives bin 50.* to 46"):

@@ -115,6 +115,12 @@ def test_thin_things_are_not_flaws(extra, step):
     assert scan.decisions == as_it_is.decisions
 
 
+def test_a_rough_centre_does_not_make_a_pin_a_stripe():
+    path = exchange(counted(lines(parts=(*BODY, (20, 0.015, 0.015, 0, 0, 0)))))
+    scan, as_it_is = (read_scan(path, center=50, repair=repair) for repair in (True, False))
+    np.testing.assert_array_equal(scan.sinogram, as_it_is.sinogram)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(30))
 def test_a_sound_scan_is_read_as_it_is(seed, tmp_path):

@@ -71,24 +71,15 @@ def _runs(files: list[Path]) -> list[list[Path]]:
     patterns = defaultdict(list)
     for path in files:
         patterns[_ANY_NUMBER.sub("#", path.stem).lower()].append(path)
-    for run in patterns.values():
-        angles = angles_in_names(run) if len(run) >= _LEAST_NAMED else None
-        if (
-            angles is None
-            and len(run) >= _LEAST_NAMED
-            and not found
-            and _NUMBERED.match(run[0].stem)
-        ):
-            found = [sorted(run, key=_number)]
-        elif angles is not None:
-            counted = len({_number(path) for path in run}) == len(run) and not re.search(
-                r"\.\d+\D*$", run[0].stem
-            )
-            order = np.argsort(
-                [_number(path) for path in run] if counted else angles, kind="stable"
-            )
-            ordered = [run[k] for k in order]
-            found = [other for other in found if not set(other) & set(run)] + [ordered]
+    for run in (run for run in patterns.values() if len(run) >= _LEAST_NAMED):
+        if (angles := angles_in_names(run)) is not None:
+            # In the order of taking, where the last number counts that, and else by angle.
+            counted = not re.search(r"\.\d+\D*$", run[0].stem)
+            order = np.lexsort((angles, np.array([_number(path) for path in run]) * counted))
+            found = [other for other in found if not set(other) & set(run)]
+            found.append([run[k] for k in order])
+        elif not found and _NUMBERED.match(run[0].stem):
+            found.append(sorted(run, key=_number))
     return found
 
 
