@@ -99,9 +99,10 @@ class Scan:
 
         axis = calibration.find_axis(geometry, probes)
         if np.isfinite(axis.error):  # Stripes pull the centre, and only show once it is near.
-            cleaner, repairs = mended(samples, geometry.angles, axis)
-            if repairs & {"stripes", "failing_bins"}:
-                probes, axis = cleaner, calibration.find_axis(geometry, cleaner)
+            one = int(probes.slices[len(probes.slices) // 2])
+            if mended({one: samples[one]}, geometry.angles, axis)[1] & {"stripes", "failing_bins"}:
+                probes = mended(samples, geometry.angles, axis)[0]
+                axis = calibration.find_axis(geometry, probes)
         if options.center is None and given is not None:
             notes.append(f"Took the rotation centre, bin {given:g}, from the file (--center).")
         measured, slices = self.lines.normaliser.kind != "minus-log", range(start, stop)

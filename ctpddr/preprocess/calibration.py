@@ -4,6 +4,7 @@ What the user gives stands. It is tested all the same, and draws a warning if it
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ctpddr.preprocess.arc import has_seam, stretch_of
 from ctpddr.preprocess.center import find_center
 from ctpddr.preprocess.direction import evidence_for_reversal
 from ctpddr.preprocess.filters import noise_level
-from ctpddr.preprocess.moments import jitter
+from ctpddr.preprocess.moments import center_of_mass, jitter
 from ctpddr.preprocess.shadow import edge_depth, is_truncated
 
 _CLOSE = 0.1  # bins; a smaller shift of the axis cannot be seen
@@ -35,7 +36,7 @@ class Probes:
     views: np.ndarray
     masked_bins: np.ndarray
 
-    @property
+    @cached_property
     def strongest(self) -> np.ndarray:
         """The sinograms with the most contrast."""
         return self.sinograms[np.argsort(-self.sinograms.std(axis=(1, 2)))[:_BEST_PROBES]]
@@ -95,7 +96,7 @@ def find_axis(geometry: Geometry, probes: Probes) -> Axis:
     def center_of(sinograms: np.ndarray) -> tuple[float, float]:
         return find_center(sinograms, geometry.angles[probes.views], geometry.focal_length)
 
-    if len(probes.slices) >= 3:
+    if len(probes.slices) >= 3 and not _plainly_upright(geometry, probes):
         (first, a), (last, b) = (center_of(probes.sinograms[[k]]) for k in (0, -1))
         if not abs(last - first) < max(_LEAST_LEAN, 3 * np.hypot(a, b)) or np.isinf(a + b):
             inner = (center_of(sinogram[None]) for sinogram in probes.sinograms[1:-1])
@@ -167,6 +168,15 @@ def doubts(geometry: Geometry, probes: Probes, guessed: bool, centers: np.ndarra
             "moved; check --arc or --angles, and --center"
         ]
     return []
+
+
+def _plainly_upright(geometry: Geometry, probes: Probes) -> bool:
+    """Whether the centres of mass of the outermost probes, which cost little, rule out a lean."""
+    ends = probes.sinograms[[0, -1]]
+    if np.isfinite(geometry.focal_length) or is_truncated(ends):
+        return False
+    (first, a), (last, b) = (center_of_mass(s[None], geometry.angles[probes.views]) for s in ends)
+    return bool(abs(last - first) + np.hypot(a, b) < _LEAST_LEAN)
 
 
 def _line(slices: np.ndarray, centers: np.ndarray, errors: np.ndarray) -> Axis | None:

@@ -1,5 +1,7 @@
 """Small operations along the detector, which is the last axis."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -16,7 +18,7 @@ def noise_level(sinograms: np.ndarray) -> float:
     """The standard deviation of white noise, from the median second difference along bins."""
     if sinograms.shape[-1] < 3:
         return 0.0
-    return float(np.median(np.abs(np.diff(sinograms, 2))) / (0.6745 * np.sqrt(6)))
+    return float(median(np.abs(np.diff(sinograms, 2))) / (0.6745 * np.sqrt(6)))
 
 
 def blur_width(bins: int) -> float:
@@ -39,20 +41,20 @@ def sample(views: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 def running_median(values: np.ndarray, window: int, axis: int = -1) -> np.ndarray:
     """The median of an odd `window` along an axis, which is mirrored at its ends."""
-    values = np.moveaxis(values, axis, 0)
+    values = values.swapaxes(axis, 0)
     half, count = window // 2, len(values)
     period = max(2 * count - 2, 1)
     index = np.arange(-half, count + half) % period
     padded = values[np.minimum(index, period - index)]
     if values.size < 1500:  # Then fewer calls are quicker than less work.
         windows = padded[np.arange(count)[:, None] + np.arange(window)]
-        return np.moveaxis(np.sort(windows, axis=1)[:, half], 0, axis)
+        return np.sort(windows, axis=1)[:, half].swapaxes(0, axis)
     taps = [padded[k : k + count] for k in range(window)]
     for _ in range(half + 1):  # Each pass of a bubble sort on whole arrays takes out the largest.
         for k in range(len(taps) - 1):
             taps[k], taps[k + 1] = np.minimum(*taps[k : k + 2]), np.maximum(*taps[k : k + 2])
         largest = taps.pop()
-    return np.moveaxis(largest, 0, axis)
+    return largest.swapaxes(0, axis)
 
 
 def running_max(values: np.ndarray, reach: int) -> np.ndarray:
@@ -66,12 +68,21 @@ def running_max(values: np.ndarray, reach: int) -> np.ndarray:
 
 def binned(values: np.ndarray, factor: int, axis: int = -1) -> np.ndarray:
     """Means of `factor` neighbours. What is left over at the end is dropped."""
-    values = np.moveaxis(values, axis, -1)
+    values = values.swapaxes(axis, -1)
     count = values.shape[-1] // factor
     means = values[..., : count * factor].reshape(*values.shape[:-1], count, factor).mean(-1)
-    return np.moveaxis(means, -1, axis)
+    return means.swapaxes(-1, axis)
+
+
+def median(values: np.ndarray, axis: int | None = None) -> Any:
+    """NumPy's, for finite values. That has five times the overhead, which a small slice feels."""
+    if values.size > 2**15:
+        return np.median(values, axis)
+    ordered = np.sort(values, axis=axis)
+    count = ordered.shape[axis or 0]
+    return (ordered.take(count // 2, axis) + ordered.take((count - 1) // 2, axis)) / 2
 
 
 def robust_std(values: np.ndarray) -> float:
     """The standard deviation about zero that outliers do not spoil."""
-    return float(np.median(np.abs(values))) / 0.6745
+    return float(median(np.abs(values))) / 0.6745

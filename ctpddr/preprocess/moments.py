@@ -67,6 +67,9 @@ def best_stretch(sinograms: np.ndarray, angles: np.ndarray) -> float:
     moments = _moments(sinograms)
     if moments is None or (present := _residual(moments, angles)) < 1.3:
         return 1.0
+    near = (_residual(moments, angles * factor) for factor in (0.97, 1.03))
+    if present < 3 and min(near) > 0.95 * present:
+        return 1.0
     some = slice(None, None, -(-len(angles) // 120))
     best = 1.0
     for factors in _STRETCHES, np.linspace(0.96, 1.04, 33):

@@ -15,8 +15,9 @@ def sees_object(sinograms: np.ndarray, columns: np.ndarray) -> bool:
     samples = groups[-1].shape[1]
     if len(columns) > 2:
         levels, samples = smooth(levels, 1.0), 2 * samples
-    noise = 4.5 * noise_level(sinograms) / np.sqrt(samples)
-    return bool(levels.max() > max(0.03 * np.percentile(sinograms, 99), noise))
+    some = sinograms[:, :: max(1, views // 24)]
+    noise = 4.5 * noise_level(some) / np.sqrt(samples)
+    return bool(levels.max() > max(0.03 * np.percentile(some, 99), noise))
 
 
 def is_truncated(sinograms: np.ndarray) -> bool:

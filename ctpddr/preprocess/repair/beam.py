@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from ctpddr.preprocess.filters import binned, noise_level, robust_std, running_median, smooth
+from ctpddr.preprocess.filters import (
+    binned,
+    median,
+    noise_level,
+    robust_std,
+    running_median,
+    smooth,
+)
 from ctpddr.preprocess.repair.sinogram import Sinogram
 
 _LEAST_OFFSET, _LEAST_DRIFT = 0.01, 0.004  # of the shadow's depth; less does not show
@@ -13,11 +20,12 @@ def level_beam(sinogram: Sinogram) -> int:
     seen = sinogram.seen
     values = sinogram.values[seen]
     rims = [_rim(side) for side in (values, values[:, ::-1])]
-    depth = sinogram.peak - max(0.0, min(float(np.median(rim)) for rim in rims))
-    if (
-        np.abs(np.mean(rims, axis=1)).max() < _LEAST_OFFSET * depth / 2
-        and np.std(rims) < _LEAST_DRIFT * depth
-    ):
+    depth = sinogram.peak - max(0.0, min(float(median(rim)) for rim in rims))
+    # Both rims read zero, and noise explains all that they do together.
+    products = rims[0] * rims[1]
+    errors = 3 * np.std([*rims, products], axis=1) / np.sqrt(len(values))
+    least = [_LEAST_OFFSET * depth / 2] * 2 + [(_LEAST_DRIFT * depth) ** 2 / 2]
+    if (np.abs(np.mean([*rims, products], axis=1)) < np.maximum(errors, least)).all():
         return 0
     ramp = float(np.mean(rims[1] - rims[0])) / 2
     left, right = _air(values, depth, ramp), _air(values[:, ::-1], depth, -ramp)
@@ -26,12 +34,10 @@ def level_beam(sinogram: Sinogram) -> int:
     if len(sides) == 2 and sides[1].mean() - sides[0].mean() > 0.15 * depth:
         sides.pop()  # Something lies in front of the darker side.
     if sides and sides[0].mean() > 0.15 * depth:  # With that much taken away, it must be whole.
-        sums = values.mean(axis=1) - np.median(sides[0], axis=1)
-        scatter = (
-            robust_std(sums - np.median(sums)) - noise_level(sides[0]) / sides[0].shape[1] ** 0.5
-        )
+        sums = values.mean(axis=1) - median(sides[0], axis=1)
+        scatter = robust_std(sums - median(sums)) - noise_level(sides[0]) / sides[0].shape[1] ** 0.5
         empty = sinogram.enclosed is False and scatter < 0.01 * sides[0].mean()
-        sides = sides if scatter < 0.05 * np.median(sums) or empty else []
+        sides = sides if scatter < 0.05 * median(sums) or empty else []
     offsets = np.zeros(len(values))
     if sides:
         air = np.concatenate(sides, axis=1)
@@ -41,7 +47,7 @@ def level_beam(sinogram: Sinogram) -> int:
         # A bin's own gain is the same in every view, so more views do not average it out.
         error = np.hypot(error, robust_std(np.diff(air.mean(axis=0))) / np.sqrt(2 * air.shape[1]))
     else:  # No object reads below air.
-        level = min(0.0, *(float(np.median(rim)) for rim in rims))
+        level = min(0.0, *(float(median(rim)) for rim in rims))
         error = max(noise_level(values[:, :6]), noise_level(values[:, -6:])) / np.sqrt(len(values))
         level *= bool(np.percentile(values.mean(axis=0), 2) > 1.5 * level)
     if offsets.any() or abs(level) > max(_LEAST_OFFSET * depth, 5 * error):
@@ -61,7 +67,7 @@ def level_flicker(sinogram: Sinogram) -> int:
         return 0
     width = max(1, sinogram.values.shape[1] // 32)
     bends = np.diff(binned(sinogram.values[seen], width), 2, axis=0)
-    shared = np.median(bends, axis=1)
+    shared = median(bends, axis=1)
     if robust_std(shared) < max(
         2 * robust_std(bends - shared[:, None]), 2 * _LEAST_DRIFT * sinogram.peak
     ):
@@ -73,7 +79,7 @@ def level_flicker(sinogram: Sinogram) -> int:
 
 
 def _rim(values: np.ndarray) -> np.ndarray:
-    return np.median(values[:, : max(3, values.shape[1] // 50)], axis=1)
+    return median(values[:, : max(3, values.shape[1] // 50)], axis=1)
 
 
 def _air(values: np.ndarray, depth: float, ramp: float) -> np.ndarray | None:
@@ -94,10 +100,10 @@ def _air(values: np.ndarray, depth: float, ramp: float) -> np.ndarray | None:
     # The shadow of an object that overflows the detector slopes: by at least a third of its level
     # over half the detector, unless the object is more than twice as wide. That of a container
     # slopes the other way.
-    profile, level = np.median(air - rim[:, None], axis=0), abs(float(rim.mean()))
+    profile, level = median(air - rim[:, None], axis=0), abs(float(rim.mean()))
     half = len(profile) // 2
     reach = bins / 2 / (len(profile) - half)
-    rise = (np.median(profile[-half:]) - np.median(profile[:half])) * reach
+    rise = (median(profile[-half:]) - median(profile[:half])) * reach
     rise = min(abs(rise), abs(rise - ramp))
     error = (
         np.hypot(noise / np.sqrt(views / size), min(ripple, 0.01 * depth)) * reach * 1.6 / half**0.5

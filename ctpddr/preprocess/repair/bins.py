@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctpddr.preprocess.filters import binned, running_median
+from ctpddr.preprocess.filters import binned, median, running_median
 from ctpddr.preprocess.repair.sinogram import WIDEST_SPIKE, Sinogram
 from ctpddr.preprocess.repair.stripes import mirror_tolerance
 
@@ -16,11 +16,11 @@ def mask_dead_bins(sinogram: Sinogram) -> int:
     values, lost = sinogram.values[seen], ~sinogram.usable[seen]
     groups = binned(values, max(1, len(values) // 12), axis=0)
     around = running_median(groups, 2 * WIDEST_SPIKE + 1)
-    gap = np.abs(np.median(groups - around, axis=0))
-    depth = float(np.median(around.max(axis=1)))  # `peak` would be that of a wide dead patch.
+    gap = np.abs(median(groups - around, axis=0))
+    depth = float(median(around.max(axis=1)))  # `peak` would be that of a wide dead patch.
     if not (apart := gap > _LEAST * depth).any():
         return 0
-    changes, noise = groups.std(axis=0), np.median(np.abs(np.diff(groups, 2)), axis=None)
+    changes, noise = groups.std(axis=0), median(np.abs(np.diff(groups, 2)), axis=None)
     beside = np.minimum(*(np.roll(changes, shift) for shift in (-_FLANK, _FLANK)))
     numb = (changes < 0.15 * np.minimum(beside, around.std(axis=0))) & (beside > 2 * noise)
     # Half of a dead bin's counts fall below the dark field, and the others far below any shadow.
@@ -52,7 +52,7 @@ def mask_failing_bins(sinogram: Sinogram) -> int:
             continue
         during = wrong[:, run].any(axis=1)
         size = np.abs(height[:, run]).max(axis=1)
-        typical = float(np.median(size[during]))
+        typical = float(median(size[during]))
         flanks = np.setdiff1d(
             np.arange(run[0] - _FLANK, run[-1] + _FLANK + 1).clip(0, bins[-1]), run
         )
@@ -60,7 +60,7 @@ def mask_failing_bins(sinogram: Sinogram) -> int:
         if dead:  # Behind a dense part the neighbours run out of photons too, and are as dark.
             beside = sinogram.values[seen][:, flanks].max(axis=1)[lost[:, run].any(axis=1)]
             starved = (
-                np.median(beside) > 1.5 * sinogram.peak
+                median(beside) > 1.5 * sinogram.peak
                 or lost[:, flanks].sum() > 0.25 * lost[:, run].sum()
             )
             failing[run] = not starved and (wrong & ~lost)[:, run].any()
@@ -71,7 +71,7 @@ def mask_failing_bins(sinogram: Sinogram) -> int:
         left, right = (
             inner - values[:, np.clip(k, 0, bins[-1])] for k in (run[0] - 1, run[-1] + 1)
         )
-        clear = np.median(np.minimum(left * np.sign(left), right * np.sign(left))) > 0.6 * typical
+        clear = median(np.minimum(left * np.sign(left), right * np.sign(left))) > 0.6 * typical
         passing = np.abs(height[~during][:, flanks]).max(axis=1, initial=0) > 0.35 * typical
         steady = counts[run].min() > 0.7 * during.sum()
         mirrored = 2 * sinogram.center - run.mean()

@@ -6,7 +6,7 @@ nothing real changes the sum of a view, as an outlier does. Both are weighed as 
 
 import numpy as np
 
-from ctpddr.preprocess.filters import robust_std, running_max, running_median
+from ctpddr.preprocess.filters import median, robust_std, running_max, running_median
 from ctpddr.preprocess.repair.sinogram import WIDEST_SPIKE, Sinogram
 
 _SIGMAS, _LEAST = 6.0, 0.02  # A spike exceeds both: times the noise, and of the shadow's depth.
@@ -34,7 +34,12 @@ def _mask_spikes(sinogram: Sinogram) -> int:
     values = sinogram.values
     height = values - sinogram.background
     least = np.maximum(_SIGMAS * sinogram.noise, _LEAST * sinogram.peak)
-    if not (np.abs(height) > least).any():
+    if not (high := np.abs(height) > least).any():
+        return 0
+    views, bins = np.nonzero(high)  # Most are the object's, which the views around them show.
+    around = (views[:, None] + np.arange(-_LONGEST, _LONGEST + 1)) % (2 * len(values) - 2)
+    around = values[np.minimum(around, 2 * len(values) - 2 - around), bins[:, None]]
+    if not (np.abs(values[high] - median(around, axis=1)) > least[high]).any():
         return 0
     along = values - running_median(values, 2 * _LONGEST + 1, axis=0)
     size = np.minimum(np.abs(height), np.abs(along))
@@ -83,7 +88,7 @@ def _alone(
     count, width = height.shape
     own, echoes, tried = height[views, bins], np.zeros(len(views)), np.zeros(len(views))
     for lag in range(1, _LONGEST + 1):
-        reach = min(int(lag * np.median(moves)) + 1, width // 2, 16 * WIDEST_SPIKE)
+        reach = min(int(lag * median(moves)) + 1, width // 2, 16 * WIDEST_SPIKE)
         near = (bins[:, None] + np.arange(-reach, reach + 1)).clip(0, width - 1)
         for other in views - lag, views + lag:
             there = height[other.clip(0, count - 1)[:, None], near] / own[:, None]
@@ -97,5 +102,5 @@ def _excess(sums: np.ndarray) -> np.ndarray:
     """Each sum above those of all views or, if the sums wander, of the views around it."""
     padded = np.pad(sums, 3, mode="reflect")
     around = np.median([padded[k : k + len(sums)] for k in (0, 1, 2, 4, 5, 6)], axis=0)
-    overall = sums - np.median(sums)
+    overall = sums - median(sums)
     return overall if robust_std(overall) < 1.5 * robust_std(sums - around) else sums - around

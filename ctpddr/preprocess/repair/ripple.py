@@ -5,14 +5,14 @@ The functions take *profiles* (groups, bins): the means of groups of consecutive
 
 import numpy as np
 
-from ctpddr.preprocess.filters import robust_std, running_max, sample
+from ctpddr.preprocess.filters import median, robust_std, running_max, sample
 
 _SIGMAS = 4.5
 
 
 def ripple_of(profiles: np.ndarray, center: float) -> float:
     """The standard deviation of the offsets, or 0 unless all thirds of the scan share them."""
-    thirds = np.array([np.median(part, axis=0) for part in np.array_split(np.diff(profiles, 4), 3)])
+    thirds = np.array([median(part, axis=0) for part in np.array_split(np.diff(profiles, 4), 3)])
     sizes = np.abs(thirds.mean(axis=0))
     plain = ~running_max(sizes > 8 * np.percentile(sizes, 35), 2)  # no stripe, pin or tube
     if plain.sum() < max(20, len(plain) / 2):
@@ -45,7 +45,7 @@ def ripple_offsets(profiles: np.ndarray, ripple: float) -> np.ndarray:
     from scipy.sparse.linalg import spsolve
 
     bends = np.diff(profiles, 2) / ripple
-    lasting = np.median(bends, axis=0)
+    lasting = median(bends, axis=0)
     real = running_max(np.where(np.abs(lasting) > 3.5 * 6**0.5, lasting**2, 0), 1)
     variance = 0.2 * spread_of(bends) ** 2 + 1e-3 + 10 * real
     second = diags([1.0, -2.0, 1.0], [0, 1, 2], (len(lasting), profiles.shape[1]))
@@ -55,5 +55,5 @@ def ripple_offsets(profiles: np.ndarray, ripple: float) -> np.ndarray:
 
 def spread_of(excess: np.ndarray) -> np.ndarray:
     """The standard deviation among the groups, but for the few in which an edge rests there."""
-    deviations = np.sort(np.abs(excess - np.median(excess, axis=0)), axis=0)
+    deviations = np.sort(np.abs(excess - median(excess, axis=0)), axis=0)
     return deviations[round(0.75 * len(excess)) - (len(excess) > 8)] / 1.1

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ctpddr.preprocess.filters import binned, running_median
+from ctpddr.preprocess.filters import binned, median, running_median
 from ctpddr.preprocess.masks import filled
 
 WIDEST_SPIKE = 5  # bins
@@ -36,7 +36,7 @@ class Sinogram:
         """Take away what a change of gain has added."""
         self._change(self.values - offsets.astype(self.values.dtype))
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         """Whether each view has a usable ray."""
         return np.asarray(self.usable.any(axis=1))
@@ -46,7 +46,7 @@ class Sinogram:
         """How deep the object's shadow is in a typical view, above the lowest level there."""
         some = self.values[:: max(1, len(self.values) // 16)]
         coarse = running_median(binned(some, max(1, some.shape[1] // 128)), 5)
-        return float(np.median(coarse.max(axis=1) - np.minimum(coarse.min(axis=1), 0)))
+        return float(median(coarse.max(axis=1) - np.minimum(coarse.min(axis=1), 0)))
 
     @cached_property
     def background(self) -> np.ndarray:
@@ -56,19 +56,19 @@ class Sinogram:
     @cached_property
     def noise(self) -> np.ndarray:
         """The standard deviation of each ray, which grows where fewer photons get through."""
-        some = slice(None, None, max(1, self.values.size // 2**13))
+        some = slice(None, None, max(1, self.values.size // 2**12))
         # A wide stencil also sees noise that the detector has blurred.
         rows, levels = self.values[some], self.background[some, 2:-2].ravel()
         sizes = np.abs(rows[:, :-4] - 2 * rows[:, 2:-2] + rows[:, 4:]).ravel() / (0.6745 * 6**0.5)
         order = np.argsort(levels)
         cuts = (len(order) * np.array([0.2, 0.4, 0.6, 0.8, 0.93])).astype(int)
         groups = [group for group in np.split(order, cuts) if len(group)]
-        spreads = np.maximum.accumulate([np.median(sizes[group]) for group in groups])
+        spreads = np.maximum.accumulate([median(sizes[group]) for group in groups])
         return np.interp(
             self.background, [levels[group[len(group) // 2]] for group in groups], spreads
         )
 
     def _change(self, values: np.ndarray) -> None:
         self.values = filled(values, self.usable)
-        for name in "peak", "background", "noise":
+        for name in "seen", "peak", "background", "noise":
             vars(self).pop(name, None)

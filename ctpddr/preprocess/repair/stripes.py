@@ -6,7 +6,7 @@ is slightly off the axis draws stripes that move. Both are left alone.
 
 import numpy as np
 
-from ctpddr.preprocess.filters import running_max, running_median, sample
+from ctpddr.preprocess.filters import median, running_max, running_median, sample
 from ctpddr.preprocess.repair.ripple import ripple_of, ripple_offsets, spread_of
 from ctpddr.preprocess.repair.sinogram import Sinogram
 
@@ -24,6 +24,8 @@ def level_stripes(sinogram: Sinogram) -> int:
         sinogram.values[seen], np.clip(seen.sum() // 3, _FEWEST_GROUPS, _MOST_GROUPS)
     )
     profiles = np.stack([group.mean(axis=0) for group in groups])
+    if not _any_lasting_kink(profiles, _LEAST * sinogram.peak):  # This spares most of the work.
+        return 0
     ripple = ripple_of(profiles, sinogram.center)
     if ripple < max(_LEAST_RIPPLE * sinogram.peak, 0.45 * sinogram.noise.min()):
         ripple = 0.0
@@ -37,6 +39,14 @@ def level_stripes(sinogram: Sinogram) -> int:
     if offsets.any():
         sinogram.subtract(offsets)
     return int(np.count_nonzero(offsets))
+
+
+def _any_lasting_kink(profiles: np.ndarray, least: float) -> bool:
+    kinks = np.diff(profiles, 4)  # A lone stripe shows six times over, and a curve not at all.
+    lasting = median(kinks, axis=0)
+    spread = median(np.abs(kinks - lasting), axis=0) / 0.6745
+    noise = 4.5 * np.maximum(spread, median(spread)) / len(kinks) ** 0.5
+    return bool((np.abs(lasting) > np.maximum(noise, 4 * least)).any())
 
 
 def mirror_tolerance(sinogram: Sinogram) -> float:
@@ -58,15 +68,15 @@ def _stripes(profiles: np.ndarray, floor: float, sinogram: Sinogram) -> np.ndarr
     """The offsets of stripes that stand out, and are up to four bins wide."""
     assert sinogram.center is not None
     excess, rise = _excess(profiles)
-    rough, spread = np.median(excess, axis=0), spread_of(excess)
-    error = np.maximum(running_median(spread, 15), np.median(spread))
+    rough, spread = median(excess, axis=0), spread_of(excess)
+    error = np.maximum(running_median(spread, 15), median(spread))
     least = np.maximum(_SIGMAS * error / len(excess) ** 0.5, max(floor, _LEAST * sinogram.peak))
     found = np.abs(rough) > np.maximum(least, 0.25 * running_max(np.abs(rough), 1))
     if not found.any() or found.mean() > 0.5:
         return np.zeros(len(found))
 
     excess = _above_neighbours(profiles, found)
-    offset = np.median(excess, axis=0)
+    offset = median(excess, axis=0)
     size, mended = np.abs(offset), profiles - offset
     found &= (size > np.maximum(least, 0.15 * rise)) & (rough * np.sign(offset) > 0.3 * size)
     found &= np.mean(excess * np.sign(offset) > 0.5 * size, axis=0) > 0.8
@@ -99,7 +109,7 @@ def _stripes(profiles: np.ndarray, floor: float, sinogram: Sinogram) -> np.ndarr
 
 def _bends(profiles: np.ndarray) -> np.ndarray:
     """The size of each bin's second difference, as far as it lasts through the scan."""
-    return np.pad(np.abs(np.median(np.diff(profiles, 2), axis=0)), 1)
+    return np.pad(np.abs(median(np.diff(profiles, 2), axis=0)), 1)
 
 
 def _above_neighbours(profiles: np.ndarray, suspects: np.ndarray) -> np.ndarray:
@@ -126,8 +136,8 @@ def _bands(profiles: np.ndarray, floor: float, sinogram: Sinogram) -> np.ndarray
     assert sinogram.center is not None
     slopes = np.diff(profiles)
     steps = slopes - running_median(slopes, 5)
-    step, spread, offsets = np.median(steps, axis=0), spread_of(steps), np.zeros(profiles.shape[1])
-    size, error = np.abs(step), np.maximum(spread, np.median(spread))
+    step, spread, offsets = median(steps, axis=0), spread_of(steps), np.zeros(profiles.shape[1])
+    size, error = np.abs(step), np.maximum(spread, median(spread))
     sharp = (size > np.maximum(3 * error, max(floor, 3 * _LEAST * sinogram.peak))) & (
         size > 3 * np.maximum(np.roll(size, 1), np.roll(size, -1))
     )
