@@ -20,7 +20,7 @@ from ctpddr.preprocess.filters import binned
 from ctpddr.preprocess.fit import Fit, measure_fit
 from ctpddr.preprocess.repair import repair
 
-# Shares of the data. `scripts/benchmark.py --only alarms` shows what sound scans leave.
+# Shares of the data. `scripts/benchmark.py --only alarms` counts the sound scans that warn.
 SUSPECT, POOR = 0.005, 0.012
 _FAR_BETTER = 0.45
 _BINS, _VIEWS = 64, 90
