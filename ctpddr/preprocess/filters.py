@@ -39,13 +39,17 @@ def sample(views: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return (1 - share) * views[..., below] + share * views[..., below + 1]
 
 
+def mirrored_index(index: np.ndarray, count: int) -> np.ndarray:
+    """Fold indices into range(count), by mirroring at its ends."""
+    period = max(2 * count - 2, 1)
+    return np.minimum(index % period, -index % period)
+
+
 def running_median(values: np.ndarray, window: int, axis: int = -1) -> np.ndarray:
     """The median of an odd `window` along an axis, which is mirrored at its ends."""
     values = values.swapaxes(axis, 0)
     half, count = window // 2, len(values)
-    period = max(2 * count - 2, 1)
-    index = np.arange(-half, count + half) % period
-    padded = values[np.minimum(index, period - index)]
+    padded = values[mirrored_index(np.arange(-half, count + half), count)]
     if values.size < 1500:  # Then fewer calls are quicker than less work.
         windows = padded[np.arange(count)[:, None] + np.arange(window)]
         return np.sort(windows, axis=1)[:, half].swapaxes(0, axis)

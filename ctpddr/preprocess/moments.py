@@ -19,7 +19,7 @@ def center_of_mass(sinograms: np.ndarray, angles: np.ndarray) -> tuple[float, fl
     if positions is None or len(angles) < 6:
         return (sinograms.shape[-1] - 1) / 2, np.inf
     centres = positions[0] @ np.arange(sinograms.shape[-1])
-    basis = np.column_stack([np.ones(len(angles)), _harmonics(angles, 1)])
+    basis = _basis(angles, 1)
     inverse = np.linalg.pinv(basis)
     residual = centres - basis @ (inverse @ centres)
     # An error that is smooth along the scan does not average out over the views.
@@ -35,7 +35,7 @@ def jitter(sinograms: np.ndarray, angles: np.ndarray) -> float:
     if positions is None or len(angles) < 12:
         return 0.0
     centres = positions[0] @ np.arange(sinograms.shape[-1])
-    basis = np.column_stack([np.ones(len(angles)), _harmonics(angles, 1)])
+    basis = _basis(angles, 1)
     residual = centres - basis @ np.linalg.lstsq(basis, centres, rcond=None)[0]
     shifts = robust_std(np.diff(residual)) / 2**0.5
     # Whatever disturbs the centre of mass, other than a shift, also disturbs the sum.
@@ -116,11 +116,11 @@ def _moments(sinograms: np.ndarray) -> np.ndarray | None:
 def _residual(moments: np.ndarray, angles: np.ndarray) -> float:
     squares = 0.0
     for order, moment in enumerate(moments, 1):
-        basis = np.column_stack([np.ones(len(angles)), _harmonics(angles, order)])
+        basis = _basis(angles, order)
         squares += np.mean((moment - basis @ np.linalg.lstsq(basis, moment, rcond=1e-9)[0]) ** 2)
     return float(squares / len(moments))
 
 
-def _harmonics(angles: np.ndarray, order: int) -> np.ndarray:
+def _basis(angles: np.ndarray, order: int) -> np.ndarray:
     turns = angles[:, None] * np.arange(order, 0, -2)
-    return np.column_stack([np.cos(turns), np.sin(turns)])
+    return np.column_stack([np.ones(len(angles)), np.cos(turns), np.sin(turns)])

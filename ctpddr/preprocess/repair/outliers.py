@@ -6,7 +6,13 @@ nothing real changes the sum of a view, as an outlier does. Both are weighed as 
 
 import numpy as np
 
-from ctpddr.preprocess.filters import median, robust_std, running_max, running_median
+from ctpddr.preprocess.filters import (
+    median,
+    mirrored_index,
+    robust_std,
+    running_max,
+    running_median,
+)
 from ctpddr.preprocess.repair.sinogram import WIDEST_SPIKE, Sinogram
 
 _SIGMAS, _LEAST = 6.0, 0.02  # A spike exceeds both: times the noise, and of the shadow's depth.
@@ -37,8 +43,8 @@ def _mask_spikes(sinogram: Sinogram) -> int:
     if not (high := np.abs(height) > least).any():
         return 0
     views, bins = np.nonzero(high)  # Most are the object's, which the views around them show.
-    around = (views[:, None] + np.arange(-_LONGEST, _LONGEST + 1)) % (2 * len(values) - 2)
-    around = values[np.minimum(around, 2 * len(values) - 2 - around), bins[:, None]]
+    near = mirrored_index(views[:, None] + np.arange(-_LONGEST, _LONGEST + 1), len(values))
+    around = values[near, bins[:, None]]
     if not (np.abs(values[high] - median(around, axis=1)) > least[high]).any():
         return 0
     along = values - running_median(values, 2 * _LONGEST + 1, axis=0)
