@@ -1,4 +1,4 @@
-"""CT slices from few or noisy views, by primal-dual Douglas-Rachford splitting.
+"""CT slices and volumes from few or noisy views, by primal-dual Douglas-Rachford splitting.
 
 Names are imported on first use, so that the command line can answer before torch has loaded.
 """
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ctpddr.errors import BackendError, ConvergenceWarning, DivergenceError, InputError
-    from ctpddr.geometry import FanBeam, ParallelBeam
+    from ctpddr.geometry import ConeBeam, FanBeam, ParallelBeam
     from ctpddr.operators.gradient import Divergence, Gradient
     from ctpddr.operators.projector import Projector
     from ctpddr.pipeline.loading import read_scan
@@ -21,6 +21,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "ConeBeam",
     "ConvergenceWarning",
     "Diagnosis",
     "Divergence",
@@ -38,7 +39,7 @@ __all__ = [
 
 _HOMES = {
     "errors": ("BackendError", "ConvergenceWarning", "DivergenceError", "InputError"),
-    "geometry": ("FanBeam", "ParallelBeam"),
+    "geometry": ("ConeBeam", "FanBeam", "ParallelBeam"),
     "operators.gradient": ("Divergence", "Gradient"),
     "operators.projector": ("Projector",),
     "pipeline.loading": ("read_scan",),

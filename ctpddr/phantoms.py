@@ -1,5 +1,7 @@
-"""Test objects made of ellipses, whose projections are known in closed form."""
+"""Test objects made of ellipses or ellipsoids, whose projections are known in closed form."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,7 @@ __all__ = ["Phantom", "add_noise", "psnr", "random_ellipses", "shepp_logan"]
 
 _SAMPLES = 4  # Points along a pixel's side, and rays across a bin.
 _OFFSETS = (np.arange(_SAMPLES) + 0.5) / _SAMPLES - 0.5
+_HALVES = (-0.25, 0.25)  # The same in a volume.
 
 
 @dataclass(frozen=True)
@@ -21,12 +24,17 @@ class Phantom:
     Attributes:
         ellipses: For each: the value, the two half-axes, x and y of the centre, and the turn in
             degrees, counter-clockwise.
+        heights: What makes each an ellipsoid in a volume: its half-axis along z, and z of its
+            centre, on the same scale. Without them, all slices of a volume are alike.
     """
 
     ellipses: tuple[tuple[float, ...], ...]
+    heights: tuple[tuple[float, float], ...] = ()
 
     def image(self, geometry: Geometry) -> NDArray[np.float32]:
-        """The mean over each pixel, (H, W)."""
+        """The mean over each pixel, (H, W), or over each voxel, (D, H, W)."""
+        if geometry.ndim == 3:
+            return self._volume(geometry)
         height, width = geometry.size
         step = 2 / min(height, width)
         x = (np.arange(width) - (width - 1) / 2) * step
@@ -43,7 +51,9 @@ class Phantom:
         return image.astype(np.float32)
 
     def sinogram(self, geometry: Geometry) -> NDArray[np.float32]:
-        """Exact line integrals, averaged over each bin, (views, bins). No projector is involved."""
+        """Exact line integrals, averaged over each detector pixel. No projector is involved."""
+        if geometry.ndim == 3:
+            return self._projections(geometry)
         unit = min(geometry.size) * geometry.pixel_size / 2
         total = np.zeros(geometry.sinogram_shape)
         for offset in _OFFSETS:
@@ -54,6 +64,58 @@ class Phantom:
                 miss = s / unit - x * np.cos(normal) - y * np.sin(normal)
                 total += 2 * value * a * b / shadow * np.sqrt(np.maximum(shadow - miss**2, 0))
         return (total * (unit / _SAMPLES)).astype(np.float32)
+
+    def _ellipsoids(self) -> Iterator[tuple[tuple[float, ...], tuple[float, float]]]:
+        return zip(self.ellipses, self.heights or [(1e6, 0.0)] * len(self.ellipses), strict=True)
+
+    def _volume(self, geometry: Geometry) -> NDArray[np.float32]:
+        """Each of a voxel's four vertical lines lies in an ellipsoid over a known length."""
+        (depth, height, width), step = geometry.size, 2 / min(geometry.size[1:])
+        volume = np.zeros(geometry.size, np.float32)
+        bottoms = ((np.arange(depth) - geometry.center_slice - 0.5) * step).astype(np.float32)
+        for across, down in itertools.product(_HALVES, repeat=2):
+            x = (np.arange(width) + across - (width - 1) / 2) * step
+            y = ((height - 1) / 2 - np.arange(height) - down) * step
+            for ellipse, (c, z) in self._ellipsoids():
+                squares = 1 - _radius(ellipse, x, y[:, None]) ** 2
+                i, j = (_span((squares > 0).any(axis)) for axis in (1, 0))
+                k = _span(np.abs(bottoms + step / 2 - z) < c + step)
+                half = (c * np.sqrt(squares[i, j].clip(min=0))).astype(np.float32)
+                low = bottoms[k, None, None] - np.float32(z)
+                inside = np.minimum(low + np.float32(step), half) - np.maximum(low, -half)
+                volume[k, i, j] += inside.clip(min=0) * np.float32(ellipse[0] / (4 * step))
+        return volume
+
+    def _projections(self, geometry: Geometry) -> NDArray[np.float32]:
+        """The upright plane through a ray cuts each ellipsoid in an ellipse."""
+        unit, plane = min(geometry.size[1:]) * geometry.pixel_size / 2, geometry.plane
+        rows, views, bins = geometry.sinogram_shape
+        total = np.zeros((views, bins, rows), np.float32)
+        for across, up in itertools.product(_HALVES, repeat=2):
+            normal, s = np.broadcast_arrays(*plane.rays(np.arange(bins) + across))
+            lines = geometry.elevations(np.arange(rows) + up, np.arange(bins) + across)
+            level, slope = (np.ascontiguousarray(line.T, np.float32) for line in lines)
+            for (value, a, b, x, y, degrees), (c, z) in self._ellipsoids():
+                turn = normal - np.radians(degrees)
+                shadow = (a * np.cos(turn)) ** 2 + (b * np.sin(turn)) ** 2
+                miss = s / unit - x * np.cos(normal) - y * np.sin(normal)
+                middle = y * np.cos(normal) - x * np.sin(normal)
+                middle += miss * (b * b - a * a) * np.sin(2 * turn) / (2 * shadow)
+                terms = np.array([1 - miss**2 / shadow, shadow / (a * b) ** 2, middle], np.float32)
+                for view in range(views):
+                    k = _span(terms[0, view] > 0)
+                    room, narrowness, along = terms[:, view, k, None]
+                    above = (level[k] / np.float32(unit) + slope[k] * along - np.float32(z)) / c
+                    bend = narrowness + (slope[k] / np.float32(c)) ** 2
+                    squares = (bend * room - narrowness * above**2).clip(min=0)
+                    total[view, k] += np.sqrt(squares * (1 + slope[k] ** 2)) / bend * value
+        return np.ascontiguousarray(total.transpose(2, 0, 1)) * np.float32(unit / 2)
+
+
+def _span(chosen: np.ndarray) -> slice:
+    """From the first True to the last."""
+    (at,) = np.nonzero(chosen)
+    return slice(at[0], at[-1] + 1) if len(at) else slice(0)
 
 
 def _radius(ellipse: tuple[float, ...], x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -79,7 +141,12 @@ def shepp_logan() -> Phantom:
             (0.1, 0.046, 0.023, -0.08, -0.605, 0.0),
             (0.1, 0.023, 0.023, 0.0, -0.606, 0.0),
             (0.1, 0.023, 0.046, 0.06, -0.605, 0.0),
-        )
+        ),
+        (
+            *((c, 0.0) for c in (0.81, 0.78, 0.22, 0.28)),
+            *((0.41, -0.15), (0.05, 0.25), (0.05, 0.25)),
+            *((c, 0.0) for c in (0.05, 0.02, 0.02)),
+        ),
     )
 
 
@@ -94,7 +161,11 @@ def random_ellipses(seed: int = 0) -> Phantom:
         ellipses.append((random.uniform(0.1, 0.6), a, b, *place, random.uniform(0, 180)))
     grid = np.linspace(-1, 1, 201)
     peak = np.max(sum(shape[0] * (_radius(shape, grid, grid[:, None]) <= 1) for shape in ellipses))
-    return Phantom(tuple((float(value / peak), *map(float, rest)) for value, *rest in ellipses))
+    heights = [(random.uniform(0.6, 0.92), 0.0)]
+    heights += [(random.uniform(0.05, 0.4), random.uniform(-0.45, 0.45)) for _ in ellipses[1:]]
+    return Phantom(
+        tuple((float(value / peak), *map(float, rest)) for value, *rest in ellipses), tuple(heights)
+    )
 
 
 def add_noise(sinogram: ArrayLike, level: float, seed: int = 0) -> NDArray[np.float32]:

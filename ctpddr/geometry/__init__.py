@@ -5,7 +5,17 @@ At angle t the detector runs along (cos t, sin t), and bin k lies at (k - center
 """
 
 from ctpddr.geometry.base import ByGeometry, Geometry, require_geometry
+from ctpddr.geometry.cone import ConeBeam
 from ctpddr.geometry.fan import FanBeam
 from ctpddr.geometry.parallel import ParallelBeam
+from ctpddr.geometry.slice_stack import SliceStack
 
-__all__ = ["ByGeometry", "FanBeam", "Geometry", "ParallelBeam", "require_geometry"]
+__all__ = [
+    "ByGeometry",
+    "ConeBeam",
+    "FanBeam",
+    "Geometry",
+    "ParallelBeam",
+    "SliceStack",
+    "require_geometry",
+]

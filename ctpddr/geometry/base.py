@@ -53,7 +53,7 @@ class Geometry:
         fields["angles"] = _checked_angles(angles, self.full_arc)
         fields["bin_width"] = positive("bin_width", bin_width)
         fields["pixel_size"] = positive("pixel_size", pixel_size)
-        shadow = self._shadow(max(self.size) * self.pixel_size)
+        shadow = self._shadow(max(self.size[-2:]) * self.pixel_size)
         covering = max(1, math.ceil(shadow / self.bin_width - 1e-9))
         fields["bins"] = covering if bins is None else count("bins", bins)
         fields["center"] = (self.bins - 1) / 2 if center is None else number("center", center)
@@ -86,6 +86,16 @@ class Geometry:
         """The side in pixels of the largest image that the source stays clear of."""
         return math.inf
 
+    @property
+    def plane(self) -> "Geometry":
+        """The 2D geometry in the plane of rotation."""
+        return self
+
+    @property
+    def center_slice(self) -> float:
+        """The fractional slice of a volume that lies at z = 0."""
+        return (self.size[0] - 1) / 2
+
     def rays(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, s) of the lines  x cos n + y sin n = s  to these fractional bins, in each view."""
         raise InputError(f"a {type(self).__name__} does not say its rays; define `rays` on it")
@@ -96,6 +106,17 @@ class Geometry:
         a is a length, and b is the inverse of the magnification there.
         """
         raise InputError(f"a {type(self).__name__} has no `projection_matrices`; define them")
+
+    def elevations(self, rows: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of a volume's rays to these fractional rows and bins: z at the axis, and the slope.
+
+        Both are (rows, bins). Seen from above, each ray is one of `plane`.
+        """
+        raise InputError(f"a {type(self).__name__} has no `elevations`; define them")
+
+    def part(self, slices: range, rows: range) -> "Geometry":
+        """Some slices of a volume, as some rows see them. Either may reach past the ends."""
+        raise InputError(f"a {type(self).__name__} cannot be cut into slabs; define `part` on it")
 
     def record(self) -> dict[str, Any]:
         """Its entry in a record: the type and the arguments, as plain JSON."""
@@ -168,7 +189,7 @@ def require_geometry(value: Any) -> Geometry:
     """Return `value` if it is a geometry."""
     if not isinstance(value, Geometry):
         raise InputError(
-            f"the geometry is a {type(value).__name__}; give a ParallelBeam or a FanBeam"
+            f"the geometry is a {type(value).__name__}; give a ParallelBeam, FanBeam or ConeBeam"
         )
     return value
 

@@ -1,16 +1,12 @@
 """The fan beam with a flat detector."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctpddr.choices import positive
-from ctpddr.errors import InputError
-from ctpddr.geometry.base import Geometry
+from ctpddr.geometry.point_source import PointSource
 
 
-class FanBeam(Geometry):
+class FanBeam(PointSource):
     """Rays from a point source at source_to_axis (sin t, -cos t) to a flat detector.
 
     Args:
@@ -25,11 +21,6 @@ class FanBeam(Geometry):
     """
 
     beam = "fan beam"
-    full_arc = 2 * math.pi
-    arguments = (*Geometry.arguments, "source_to_axis", "source_to_detector")
-
-    source_to_axis: float
-    source_to_detector: float
 
     def __init__(
         self,
@@ -43,33 +34,8 @@ class FanBeam(Geometry):
         source_to_axis: float,
         source_to_detector: float,
     ) -> None:
-        vars(self)["source_to_axis"] = positive("source_to_axis", source_to_axis)
-        vars(self)["source_to_detector"] = positive("source_to_detector", source_to_detector)
-        if self.source_to_detector < self.source_to_axis:
-            raise InputError(
-                f"source_to_detector ({source_to_detector:g}) is less than source_to_axis "
-                f"({source_to_axis:g}); measure it from the source, not from the axis"
-            )
-        corner = math.hypot(*self._checked_size(size)) * positive("pixel_size", pixel_size) / 2
-        if self.source_to_axis <= corner:
-            raise InputError(
-                f"the source ({source_to_axis:g} from the axis) passes through the image, whose "
-                f"corners lie {corner:g} from it; give all lengths in one unit, or a smaller image"
-            )
+        self._place_source(source_to_axis, source_to_detector, size, pixel_size)
         super().__init__(size, angles, bins, bin_width, pixel_size, center)
-
-    @property
-    def magnification(self) -> float:
-        """How much larger an object on the axis appears on the detector."""
-        return self.source_to_detector / self.source_to_axis
-
-    @property
-    def focal_length(self) -> float:
-        return self.source_to_detector / self.bin_width
-
-    @property
-    def widest_image(self) -> float:
-        return 1.4 * self.source_to_axis / self.pixel_size - 2
 
     def rays(self, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fan = np.arctan((bins - self.center) / self.focal_length)
@@ -80,6 +46,3 @@ class FanBeam(Geometry):
         cos, sin, p = np.cos(self.angles), np.sin(self.angles), self.pixel_size
         depth = np.stack([self.source_to_axis / p + top * cos + left * sin, -cos, -sin], axis=1)
         return np.stack([self._lateral(), depth * (p / self.source_to_detector)], axis=1)
-
-    def _shadow(self, diameter: float) -> float:
-        return 2 * self.source_to_detector * math.tan(math.asin(diameter / 2 / self.source_to_axis))

@@ -80,7 +80,10 @@ class RawScan:
     Attributes:
         axes: The order of the axes of `data`, where the format has a rule.
         angles: In `angle_unit`, as the file spells it.
-        lengths: Any of bin_width, pixel_size, source_to_axis and source_to_detector.
+        lengths: Any of bin_width, row_height, pixel_size, source_to_axis and source_to_detector.
+        cone: Whether its rows are one cone beam.
+        white_level: The counts of the open beam, in projections that need no flat field.
+        direction_known: False where the sign of `angles` is a guess, which the data must settle.
         other_lists: Lists of numbers by name, among which the angles may be.
         notes: Sentences on choices that the reader made.
         warnings: Sentences on what may be wrong.
@@ -97,6 +100,9 @@ class RawScan:
     center: float | None = None
     lengths: dict[str, float] = field(default_factory=dict)
     length_unit: str | None = None
+    cone: bool = False
+    white_level: float | None = None
+    direction_known: bool = True
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     other_lists: dict[str, np.ndarray] = field(default_factory=dict)

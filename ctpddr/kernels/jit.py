@@ -18,24 +18,30 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` when it is first called.
 
     Numba caches beside the source or, if that is read-only, in the user's cache folder. Where
     there is no home either, the cache goes to a private temporary folder.
     """
+    options = _OPTIONS | options
     if numba.config.BOUNDSCHECK:  # The cache does not tell checked code from unchecked code.
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     configured = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = _private_folder()
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError, AttributeError):
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
     finally:
         numba.config.CACHE_DIR = configured
+
+
+def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that allocates nothing, and so needs no atomic reference counts."""
+    return kernel(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

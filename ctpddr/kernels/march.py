@@ -10,11 +10,12 @@ import numpy as np
 from ctpddr.kernels.cpu import CpuKernel
 from ctpddr.kernels.frames import copy_rows
 from ctpddr.kernels.jit import inline, kernel, leaf
-from ctpddr.kernels.march_weights import BAND, LINE, PIXEL, ROW, ROW_START, STRIP, tabulate, weigh
+from ctpddr.kernels.march_weights import LINE, PIXEL, ROW, ROW_START, STRIP, tabulate, weigh
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.simd import LANES, WIDTH, fma, interleaved, load, store, total, zero
 
-_QUAD = (0,) * 4
+BAND = 64
+_QUAD, _BAND_ROWS = (0,) * 4, (0,) * BAND
 _index = np.uintp  # Numba checks a signed index for wrap-around.
 
 
@@ -123,7 +124,9 @@ def _cross(
         last = min(ray["last_row"] - top, BAND)
         if first >= last:
             continue
-        taps = weigh(ray, model, top, margin, across, pixel_stride, weights, starts, scratch)
+        taps = weigh(
+            ray, model, top, margin, across, pixel_stride, weights, starts, scratch, _BAND_ROWS
+        )
         if count > 1:
             value, odd = load(values, r * count, lanes), zero(values, lanes)
             for t in range(taps):

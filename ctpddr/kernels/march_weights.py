@@ -5,7 +5,6 @@ import numpy as np
 from ctpddr.kernels.jit import finite
 from ctpddr.kernels.rays import FLAT, Rays
 
-BAND = 64
 LINE, STRIP, PIXEL = range(3)
 ROW, ROW_START, _FIRST, _WIDTH, _SIDE, _INVERSE = range(6)  # What the scratch holds for each row.
 _RAY = np.dtype(
@@ -61,8 +60,12 @@ def weigh(
     weights: np.ndarray,
     starts: np.ndarray,
     scratch: np.ndarray,
+    band: tuple[int, ...],
 ) -> int:
-    """Fill in where the ray's pixels start in each row of a band, and their weights."""
+    """Fill in where the ray's pixels start in each row of a band, and their weights.
+
+    The band has len(`band`) rows, a number that Numba knows when it compiles.
+    """
     real = weights.dtype.type
     none, half, one, tiny = real(0), real(0.5), real(1), real(FLAT)
     # Positions count from a nearby pixel, so that float32 is as exact at any image size.
@@ -74,7 +77,7 @@ def weigh(
 
     if model == LINE:
         steepness = real(ray["reach"])
-        for m in range(BAND):
+        for m in range(len(band)):
             u = fraction + slope * scratch[ROW, m]
             n = np.floor(u)
             starts[m] = np.int32(
@@ -85,7 +88,7 @@ def weigh(
         return 2
 
     taps, reach, flank = ray["taps"], real(ray["reach"]), abs(slope) * half
-    for m in range(BAND):
+    for m in range(len(band)):
         u = fraction + slope * scratch[ROW, m]
         n = np.floor(u - reach) + one
         starts[m] = np.int32(
@@ -96,7 +99,7 @@ def weigh(
     if model == PIXEL:
         skew = real(ray["skew"])
         for t in range(taps):
-            for m in range(BAND):
+            for m in range(len(band)):
                 e = scratch[_FIRST, m] + real(t)
                 inverse = one / max(scratch[_WIDTH, m] + skew * e, tiny)
                 weights[t, m] = max(one - abs(e) * inverse, none) * inverse
@@ -105,11 +108,11 @@ def weigh(
     # A strip gives a pixel the difference of its shares to the left of the pixel's two edges.
     bend = real(0.25) / max(flank, tiny * half)
     rest = _index(taps - 1)
-    for m in range(BAND):
+    for m in range(len(band)):
         kept = max(scratch[_WIDTH, m], tiny)
         scratch[_SIDE, m], scratch[_INVERSE, m], weights[rest, m] = kept * half, one / kept, one
     for t in range(taps - 1):
-        for m in range(BAND):
+        for m in range(len(band)):
             edge, side = scratch[_FIRST, m] + (real(t) + half), scratch[_SIDE, m]
             near_end = max(flank - abs(edge + side), none)
             far_end = max(flank - abs(edge - side), none)

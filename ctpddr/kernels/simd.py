@@ -31,7 +31,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Vector) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, arguments: Any, kind: Vector) -> Any:
     """Point to the vector at `array[index]`, the first two arguments."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
@@ -42,7 +42,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: V
     return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
 
 
-def _spread(context: Any, builder: Any, scalar: Any, source: Any, kind: Vector) -> Any:
+def spread(context: Any, builder: Any, scalar: Any, source: Any, kind: Vector) -> Any:
     if source == kind:
         return scalar
     empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
@@ -61,7 +61,7 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     kind = Vector(array.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _address(context, builder, signature, arguments, kind)
+        pointer = address_of(context, builder, signature, arguments, kind)
         return builder.load(pointer, align=kind.dtype.bitwidth // 8)
 
     return kind(array, index, lanes), generate
@@ -72,7 +72,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write `vector` into a contiguous array, from the flat `index` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _address(context, builder, signature, arguments, vector)
+        pointer = address_of(context, builder, signature, arguments, vector)
         builder.store(arguments[2], pointer, align=vector.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
@@ -95,11 +95,61 @@ def fma(typing: Any, factor: Any, vector: Any, addend: Any) -> Any:
     """Return `factor * vector + addend`, for a scalar or a vector `factor`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        spread = _spread(context, builder, arguments[0], signature.args[0], vector)
-        product = builder.fmul(spread, arguments[1], flags=("contract",))
+        factors = spread(context, builder, arguments[0], signature.args[0], vector)
+        product = builder.fmul(factors, arguments[1], flags=("contract",))
         return builder.fadd(product, arguments[2], flags=("contract",))
 
     return vector(factor, vector, addend), generate
+
+
+@intrinsic
+def splat(typing: Any, scalar: Any, like: Any) -> Any:
+    """Return `scalar` in every lane of a vector of the type of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return spread(context, builder, arguments[0], scalar, like)
+
+    return like(scalar, like), generate
+
+
+@intrinsic
+def counting(typing: Any, array: Any, lanes: Any) -> Any:
+    """Return 0, 1, 2 and so on, in the array's dtype."""
+    kind = Vector(array.dtype, len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(kind), [*map(float, range(kind.count))])
+
+    return kind(array, lanes), generate
+
+
+@intrinsic
+def least(typing: Any, first: Any, second: Any) -> Any:
+    """Return the smaller of two vectors in each lane. Neither may hold NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return first(first, second), generate
+
+
+@intrinsic
+def split(typing: Any, vector: Any) -> Any:
+    """For rising numbers: the whole part of the first, those of all less it, and the fractions.
+
+    Negative numbers are rounded towards zero.
+    """
+    kind = types.Tuple((types.intp, Vector(types.int32, vector.count), vector))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = builder.fptosi(arguments[0], context.get_value_type(kind[1]))
+        fraction = builder.fsub(arguments[0], builder.sitofp(whole, arguments[0].type))
+        first = builder.extract_element(whole, ir.IntType(32)(0))
+        rest = builder.sub(whole, spread(context, builder, first, types.int32, kind[1]))
+        first = context.cast(builder, first, types.int32, types.intp)
+        return context.make_tuple(builder, kind, (first, rest, fraction))
+
+    return kind(vector), generate
 
 
 @intrinsic

@@ -8,20 +8,27 @@ import torch
 from torch import Tensor
 
 from ctpddr.choices import MODELS, one_of
-from ctpddr.geometry import ByGeometry, FanBeam, Geometry, ParallelBeam
+from ctpddr.errors import InputError
+from ctpddr.geometry import ByGeometry, ConeBeam, FanBeam, Geometry, ParallelBeam
+from ctpddr.kernels.cone_rays import CONE_MODELS
 from ctpddr.kernels.gpu_choice import Kernel, device_kernel
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.shear import ShearKernel
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.quarter_turns import fan_kernel
-from ctpddr.operators.tracing import trace
+from ctpddr.operators.tracing import trace, trace_cone
 
 
 class Kernels(NamedTuple):
-    """`build(geometry, model, device)` makes a kernel, which does `lanes` problems at once."""
+    """`build(geometry, model, device)` makes a kernel, which does `lanes` problems at once.
+
+    It knows these `models`. `unmatched` is the back model that mismatched methods take by default.
+    """
 
     build: Callable[[Any, str, torch.device], Kernel]
     lanes: int = 1
+    models: tuple[str, ...] = MODELS
+    unmatched: str = "line"
 
 
 def _traced(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]:
@@ -34,9 +41,19 @@ def _traced(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]
     return build
 
 
+def _cone(geometry: ConeBeam, model: str, device: torch.device) -> Kernel:
+    rays = trace_cone(geometry, model)
+    if device.type != "cpu":
+        return device_kernel(rays, device)
+    from ctpddr.kernels.cone import cone_kernel  # It asks LLVM about the processor.
+
+    return cone_kernel(rays)
+
+
 KERNELS: ByGeometry[Kernels] = ByGeometry("projection kernel")
 KERNELS[ParallelBeam] = Kernels(_traced(lambda _, rays: ShearKernel(rays)))
 KERNELS[FanBeam] = Kernels(_traced(fan_kernel), lanes=8)
+KERNELS[ConeBeam] = Kernels(_cone, models=CONE_MODELS, unmatched="pixel")
 
 
 class Projector(ProjectorPair):
@@ -44,13 +61,14 @@ class Projector(ProjectorPair):
 
     `projector(x)` is R x, `projector.adjoint(z)` is R* z, and `projector.backproject(z)` is V* z,
     the transpose of `back_model`. Images are (..., H, W) and sinograms (..., views, bins), as NumPy
-    arrays or tensors. Autograd uses the true transpose of whichever was applied.
+    arrays or tensors; in a cone beam they are (..., D, H, W) and (..., rows, views, bins).
+    Autograd uses the true transpose of whichever was applied.
 
     Args:
-        geometry: A `ParallelBeam` or a `FanBeam`.
+        geometry: A `ParallelBeam`, a `FanBeam` or a `ConeBeam`.
         model: How a pixel weighs on a bin. `strip`: the area that they share, over the bin's width.
             `line`: the length of the bin's central ray in the pixel. `joseph`: linear interpolation
-            between pixels. `pixel`: linear interpolation between bins.
+            between pixels. `pixel`: linear interpolation between bins. A cone beam has no `line`.
         back_model: The model whose transpose is V*. By default `model`, so that V* = R*.
 
     Example:
@@ -66,7 +84,11 @@ class Projector(ProjectorPair):
         model = one_of("model", model, MODELS)
         back_model = model if back_model is None else one_of("back_model", back_model, MODELS)
         super().__init__(geometry, matched=model == back_model, directions=("R", "R*", "V", "V*"))
-        KERNELS.of(geometry)
+        known = KERNELS.of(geometry).models
+        if missing := {model, back_model}.difference(known):
+            raise InputError(
+                f"a {geometry.beam} has no {missing.pop()} model; choose from {', '.join(known)}"
+            )
         self.model, self.back_model = model, back_model
         self._kernels: dict[tuple[str, torch.device], Kernel] = {}
 

@@ -1,8 +1,11 @@
 """Turn a geometry into the table of rays that the kernels read."""
 
+import math
+
 import numpy as np
 
-from ctpddr.geometry import Geometry
+from ctpddr.geometry import ConeBeam, Geometry
+from ctpddr.kernels.cone_rays import ConeRays
 from ctpddr.kernels.rays import FLAT, Rays
 
 
@@ -41,4 +44,22 @@ def trace(geometry: Geometry, model: str) -> Rays:
         width_step=step + skew * slope,
         width_skew=skew,
         detector=np.stack([lateral / d + geometry.center * shrink, shrink], axis=1),
+    )
+
+
+def trace_cone(geometry: ConeBeam, model: str) -> ConeRays:
+    """Add to the rays in the orbit's plane how the rows fan out."""
+    aspect = geometry.row_height / geometry.pixel_size
+    corner = (math.hypot(*geometry.size[1:]) - 1) * geometry.pixel_size / 2  # past all centres
+    near, far = geometry.source_to_axis - corner, geometry.source_to_axis + corner
+    slopes = geometry.elevations(np.arange(geometry.rows), np.arange(geometry.bins))[1]
+    per_length = aspect / geometry.source_to_detector
+    return ConeRays(
+        plane=trace(geometry.plane, model),
+        slices=geometry.size[0],
+        center_slice=geometry.center_slice,
+        center_row=geometry.center_row,
+        aspect=aspect,
+        heights=(float(near * per_length), float(far * per_length)),
+        secants=np.hypot(1, slopes),
     )

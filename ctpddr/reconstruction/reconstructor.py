@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ctpddr.errors import InputError
-from ctpddr.geometry import Geometry
+from ctpddr.geometry import Geometry, require_geometry
 from ctpddr.operators.arrays import Array, as_batch, as_real_tensor, full_precision, like
 from ctpddr.operators.fbp import filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
-from ctpddr.operators.projector import Projector
+from ctpddr.operators.projector import KERNELS, Projector
 from ctpddr.options import keywords_of, require_known
 from ctpddr.priors import as_prior
 from ctpddr.reconstruction import implicit
@@ -64,7 +64,8 @@ class Reconstructor(nn.Module):
 
         Args:
             projector: A geometry, a `Projector` or an adapter. With a geometry, `pddr` and `fbp`
-                use the strip model, and the other methods the paper's strip and line pair.
+                use the strip model, and the other methods the paper's strip and line pair (in
+                a cone beam, strip and pixel).
             {options}
         """
         super().__init__()
@@ -72,8 +73,9 @@ class Reconstructor(nn.Module):
         solver, problem = SolverOptions.among(options), ProblemOptions.among(options)
         method = solver.method
         if not isinstance(projector, ProjectorPair):
+            unmatched = KERNELS.of(require_geometry(projector)).unmatched
             projector = Projector(
-                projector, back_model=None if method in (None, "pddr", "fbp") else "line"
+                projector, back_model=None if method in (None, "pddr", "fbp") else unmatched
             )
         if method is None:
             method = "pddr" if projector.matched else "pddr-mismatched"

@@ -1,0 +1,46 @@
+"""The slices of a parallel or a fan beam, taken together as one volume."""
+
+from typing import Any
+
+import numpy as np
+
+from ctpddr.choices import count
+from ctpddr.geometry.base import Geometry
+
+
+class SliceStack(Geometry):
+    """`depth` slices of `plane`, one pixel apart. Row k of the data sees slice k alone."""
+
+    ndim = 3
+
+    def __init__(self, plane: Geometry, depth: int) -> None:
+        vars(self).update(vars(plane), _plane=plane, size=(count("depth", depth), *plane.size))
+
+    @property
+    def plane(self) -> Geometry:
+        return vars(self)["_plane"]
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        return self.size[0], self.views, self.bins
+
+    @property
+    def magnification(self) -> float:
+        return self.plane.magnification
+
+    def elevations(self, rows: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        level = np.zeros((len(rows), len(bins)))
+        return level + (rows[:, None] - self.center_slice) * self.pixel_size, level
+
+    def part(self, slices: range, rows: range) -> "SliceStack":
+        return SliceStack(self.plane, len(slices))
+
+    def replace(self, **changes: Any) -> "SliceStack":
+        """The changes are those of `plane`."""
+        return SliceStack(self.plane.replace(**changes), self.size[0])
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.size[0], self.plane
+
+    def __repr__(self) -> str:
+        return f"SliceStack({self.plane}, depth={self.size[0]})"

@@ -1,0 +1,184 @@
+"""Carry values along the axis of a cone beam, between columns of voxels and of detector pixels.
+
+Every model links one column, the *hub*, to a weighted sum of a few neighbouring columns on the
+other side, which is stretched and shifted. For a ray-driven model the hub is a detector column,
+and for a voxel-driven one a column of voxels. `mix` and then `collect` is the transpose of `stage`
+and then `distribute`. A load that straddles two recent stores stalls, so callers do something else
+between the two steps.
+
+Columns are contiguous, and padded to whole vectors. The neighbours come as tuples of `places` and
+`weights`, so that Numba knows their number.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ctpddr.kernels.jit import inline, leaf
+from ctpddr.kernels.lookup import SPAN, WIDE, gather, gather_near
+from ctpddr.kernels.simd import counting, fma, least, load, splat, split, store, zero
+
+_NEAR = 1.8  # Up to this step, all that a vector needs lies in two vectors of the source.
+
+
+class Side(NamedTuple):
+    """A column's length, its entry in the orbit's plane, and those that the other may face."""
+
+    length: int
+    center: float
+    begin: int
+    end: int
+
+
+class Axis(NamedTuple):
+    """The hub's entry k faces the others' entry  others.center + stretch (k - hub.center).
+
+    With `boxes`, entries weigh by how far they overlap, and otherwise by linear interpolation.
+    `margin` zeros lie before and behind a column in the scratch.
+    """
+
+    hub: Side
+    others: Side
+    boxes: bool
+    margin: int
+
+
+def padded(length: int) -> int:
+    """The room for a column."""
+    return -(-length // SPAN) * SPAN
+
+
+def axis_between(
+    hub: tuple[int, float], others: tuple[int, float], stretches: tuple[float, float], boxes: bool
+) -> Axis:
+    """From the length and the centre of each side, and the least and the greatest stretch."""
+
+    def side(own: tuple[int, float], facing: tuple[int, float], scales: np.ndarray) -> Side:
+        ends = own[1] + np.outer(np.array([-1, facing[0]]) - facing[1], scales)
+        begin, end = np.clip([ends.min() - 1, ends.max() + 2], 0, own[0]).astype(int).tolist()
+        return Side(own[0], float(own[1]), begin - begin % SPAN, end)
+
+    scales = np.array(stretches)
+    margin = padded(math.ceil((SPAN + 4) * max(scales[1], 1 / scales[0])) + 2 * SPAN)
+    return Axis(side(hub, others, 1 / scales), side(others, hub, scales), boxes, margin)
+
+
+def new_scratch(axis: Axis, like: np.ndarray) -> np.ndarray:
+    """Zeros for two columns, each between its margins."""
+    length = padded(max(axis.hub.length, axis.others.length)) + 2 * axis.margin
+    return aligned_zeros((2, length), like)
+
+
+def aligned_zeros(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    room = np.zeros(size + 16, like.dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][:size].reshape(shape)
+
+
+@leaf
+def mix(
+    others: np.ndarray,
+    places: tuple[int, ...],
+    weights: tuple[float, ...],
+    axis: Axis,
+    scratch: np.ndarray,
+) -> None:
+    """Put the weighted sum of the columns at `places` between the margins of the scratch."""
+    k = axis.others.begin
+    while k < axis.others.end:
+        mixed = zero(others, WIDE)
+        for n in range(len(places)):
+            mixed = fma(weights[n], load(others, places[n] + k, WIDE), mixed)
+        store(scratch, axis.margin + k, mixed)
+        k += SPAN
+
+
+@inline
+def collect(hubs: np.ndarray, hub: int, stretch: float, axis: Axis, scratch: np.ndarray) -> None:
+    """Add to the column at `hub` what `mix` has put into the scratch."""
+    width = stretch if axis.boxes else 1.0
+    start = axis.others.center - stretch * axis.hub.center + (1 - width) / 2
+    ends, gain = (axis.margin, axis.hub.begin, axis.hub.end, axis.others.length), 1 / width
+    _resample(scratch, ends, start, stretch, width, True, hubs, (hub,), (gain,))
+
+
+@inline
+def distribute(
+    scratch: np.ndarray,
+    others: np.ndarray,
+    places: tuple[int, ...],
+    weights: tuple[float, ...],
+    stretch: float,
+    axis: Axis,
+) -> None:
+    """Add the hub's column, which `stage` has put into the scratch, to those at `places`."""
+    step = 1 / stretch
+    start = axis.hub.center - step * axis.others.center + (1 - step) * (0.5 if axis.boxes else 1)
+    ends = axis.margin, axis.others.begin, axis.others.end, axis.hub.length
+    _resample(scratch, ends, start, step, step, axis.boxes, others, places, weights)
+
+
+@leaf
+def stage(hubs: np.ndarray, hub: int, axis: Axis, scratch: np.ndarray) -> None:
+    """Copy the column at `hub` between the margins of the scratch."""
+    for k in range(axis.hub.begin, axis.hub.end, SPAN):
+        store(scratch, axis.margin + k, load(hubs, hub + k, WIDE))
+
+
+@inline
+def _resample(
+    source: np.ndarray,
+    ends: tuple[int, int, int, int],
+    start: float,
+    step: float,
+    width: float,
+    boxes: bool,
+    target: np.ndarray,
+    places: tuple[int, ...],
+    weights: tuple[float, ...],
+) -> None:
+    """Add to entry k of each column a sum over the source from  start + step k  on.
+
+    The sum is under a box of this `width`, or else under a triangle of twice that and of height 1.
+    The usual numbers of taps get loops of their own, which are three times as quick.
+    """
+    job = source, ends, start, step, width, target, places, weights
+    yes, no = np.bool_(True), np.bool_(False)  # Numba would compile anew for each literal.
+    if step > _NEAR:
+        _sweep(job, np.bool_(boxes), int(np.ceil(width + 1 if boxes else 2 * width)), no)
+    elif not boxes:
+        _sweep(job, no, np.intp(3 + (width > 1.5)), yes)
+    elif width > 1:
+        _sweep(job, yes, np.intp(3), yes)
+    else:
+        _sweep(job, yes, np.intp(2), yes)
+
+
+@leaf
+def _sweep(job: tuple, boxes: bool, taps: int, near: bool) -> None:
+    source, ends, start, step, width, target, places, weights = job
+    margin, k, end, length = ends
+    lanes = counting(source, WIDE)
+    one, origin = splat(1, lanes), splat(start + margin, lanes)
+    lanes = fma(k, one, lanes)
+    while k < end:
+        base, offsets, fraction = split(fma(step, lanes, origin))
+        base = min(max(base, 0), margin + length)  # Further out there are only zeros.
+        found, room, rest = splat(0, one), fma(-1, fraction, one), splat(width, one)
+        for tap in range(taps):
+            if boxes:
+                weight = rest if near and tap == taps - 1 else least(room, rest)
+                room, rest = one, fma(-1, weight, rest)
+            else:  # `room` is how far this tap lies into the triangle.
+                falling = fma(-1, least(room, splat(2 * width, one)), splat(2 * width, one))
+                weight = fma(1 / width, least(room, falling), splat(0, one))
+                room = fma(1, one, room)
+            if near:
+                found = fma(weight, gather_near(source, base, offsets, tap), found)
+            else:
+                found = fma(weight, gather(source, base + tap, offsets), found)
+        for n in range(len(places)):
+            store(target, places[n] + k, fma(weights[n], found, load(target, places[n] + k, WIDE)))
+        lanes, k = fma(SPAN, one, lanes), k + SPAN

@@ -1,0 +1,43 @@
+"""The rays of a cone beam, and the separable footprints that its kernels evaluate.
+
+Seen along the axis, a ray is one of the fan in the orbit's plane. The weight of a voxel on a ray is
+that of its pixel on the fan's ray (see `ctpddr.kernels.rays`), times `ConeRays.secants`, times an
+axial footprint. Where a detector row is h slices high, slice z lies
+
+    e = (z - center_slice) - h (r - center_row)
+
+above the ray to row r, and the axial footprint is
+
+    strip   the length that [e - 1/2, e + 1/2] shares with [-h/2, h/2], over h
+    joseph  max(0, 1 - |e|)
+    pixel   max(0, 1 - |e| / h) / h
+
+At the point (i, j),  h = aspect * plane.detector[view, 1] @ (1, i, j),  clamped to `heights`. For
+`pixel` that point is the voxel's centre. For the others it is where the ray crosses the voxel's
+row (or column) m, at u = offset + slope m. So `joseph` and `pixel` are both exactly bilinear, one
+in the volume and one on the detector.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctpddr.kernels.rays import Rays
+
+CONE_MODELS = ("strip", "joseph", "pixel")
+
+
+class ConeRays(NamedTuple):
+    """One model on one cone beam. Nothing in it grows with the number of rays or voxels."""
+
+    plane: Rays
+    slices: int
+    center_slice: float
+    center_row: float
+    aspect: float
+    """The height of a row on the detector, in voxels."""
+    heights: tuple[float, float]
+    """The least and the greatest h in the volume."""
+    secants: NDArray[np.float64]
+    """(rows, bins): the length of a ray over that of its shadow in the orbit's plane."""
