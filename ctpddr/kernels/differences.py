@@ -6,9 +6,9 @@ from ctpddr.kernels.jit import inline, kernel
 
 
 @inline
-def ball_scale(down: float, right: float, divisor: float, radius: float) -> float:
-    """The factor that `shrink_into_ball` applies to one vector."""
-    length, least = np.sqrt(down * down + right * right), radius * divisor
+def ball_scale(square: float, divisor: float, radius: float) -> float:
+    """The factor that `shrink_into_ball` applies to a vector of this squared length."""
+    length, least = np.sqrt(square), radius * divisor
     return radius / (length if length > least else least) if radius > 0 else radius
 
 
@@ -61,5 +61,5 @@ def shrink_into_ball(
         down, right, divisors, limit = fields[b, 0, i], fields[b, 1, i], divisor[b, 0, i], radius[b]
         new_down, new_right = result[b, 0, i], result[b, 1, i]
         for j in range(width):
-            scale = ball_scale(down[j], right[j], divisors[j], limit)
+            scale = ball_scale(down[j] * down[j] + right[j] * right[j], divisors[j], limit)
             new_down[j], new_right[j] = down[j] * scale, right[j] * scale

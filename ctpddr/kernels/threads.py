@@ -115,12 +115,13 @@ def run(task: Callable[[int], object], count: int) -> None:
         raise job.errors[0]
 
 
-def by_rows(function: Callable[..., None], result: Tensor, *operands: Tensor) -> Tensor:
+def by_rows(function: Callable[..., None], ndim: int, result: Tensor, *operands: Tensor) -> Tensor:
     """Call `function(first, last, result, *operands)` on NumPy views, for ranges of image rows.
 
-    Rows are counted through the batch. Only `operands` that are contiguous may be written to.
+    Rows are counted through the batch. If images have `ndim` 3, their slices take that place. Only
+    `operands` that are contiguous may be written to.
     """
-    rows = len(result) * result.shape[-2]
+    rows = len(result) * result.shape[-ndim]
     parts = usable_threads(result.numel())
     arrays = [tensor.contiguous().numpy() for tensor in (result, *operands)]
     run(lambda n: function(rows * n // parts, rows * (n + 1) // parts, *arrays), parts)

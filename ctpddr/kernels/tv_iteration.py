@@ -30,7 +30,7 @@ def _tv_pixel(
 ) -> tuple[float, float, float, float]:
     """y, and w = (2 y - q + sigma D v) / (1 + sigma mu)."""
     one, epsilon, mu, radius = settings
-    scale = ball_scale(q_down, q_right, one + sigma * epsilon, radius)
+    scale = ball_scale(q_down * q_down + q_right * q_right, one + sigma * epsilon, radius)
     keep = one / (one + sigma * mu)
     y_down, y_right = q_down * scale, q_right * scale
     w_down = (y_down + (y_down - q_down) + sigma * down) * keep
@@ -38,8 +38,45 @@ def _tv_pixel(
 
 
 @inline
-def _tv_settings(numbers: np.ndarray) -> tuple[float, ...]:
+def tv_settings(numbers: np.ndarray) -> tuple[float, ...]:
     return numbers.dtype.type(1), numbers[EPSILON], numbers[TV_MU], numbers[RADIUS]
+
+
+@inline
+def residual_row(out: np.ndarray, numbers: np.ndarray, rows: tuple[np.ndarray, ...]) -> None:
+    """Turn a row of D* w into one of the residual. `rows` are those of p, Q, Z, v and N v."""
+    p, big_q, big_z, v, normal_v = rows
+    tau, shift, x_shrink, floor = numbers[TAU], numbers[SHIFT], numbers[X_SHRINK], numbers[FLOOR]
+    sigma, shrink, keep = numbers[DATA_SIGMA], numbers[DATA_SHRINK], numbers[DATA_KEEP]
+    for j in range(len(out)):
+        x = (floor if p[j] < floor else p[j]) * x_shrink
+        y = (big_q[j] - sigma * big_z[j]) * shrink
+        w = (y + y + (sigma * normal_v[j] - big_q[j])) * keep
+        out[j] = (x - p[j]) + (x - shift * v[j]) - tau * (w + out[j])
+
+
+@inline
+def relax_row(numbers: np.ndarray, rows: tuple[np.ndarray, ...]) -> None:
+    """Relax a row of p and of Q."""
+    p, big_q, big_z, v, normal_v = rows
+    theta, x_shrink, floor = numbers[THETA], numbers[X_SHRINK], numbers[FLOOR]
+    for j in range(len(p)):
+        p[j] += theta * (v[j] - (floor if p[j] < floor else p[j]) * x_shrink)
+    sigma, shrink, keep = numbers[DATA_SIGMA], numbers[DATA_SHRINK], numbers[DATA_KEEP]
+    for j in range(len(p)):
+        y = (big_q[j] - sigma * big_z[j]) * shrink
+        big_q[j] += theta * ((y + y + (sigma * normal_v[j] - big_q[j])) * keep - y)
+
+
+@inline
+def add_row_laplacian(out: np.ndarray, weights: np.ndarray, row: np.ndarray) -> None:
+    """Add D* weights D `row`, for the differences along the row alone."""
+    for j in range(len(row) - 2):
+        here = row[j + 1]
+        out[j + 1] += weights[j] * (here - row[j]) + weights[j + 1] * (here - row[j + 2])
+    if len(row) > 1:
+        out[0] += weights[0] * (row[0] - row[1])
+        out[-1] += weights[-2] * (row[-1] - row[-2])
 
 
 @kernel
@@ -53,7 +90,7 @@ def _tv_dual(
     right: np.ndarray,
 ) -> None:
     """Row i of w, with zeros where D has no entry."""
-    q_down, q_right, steps, settings = q[0, i], q[1, i], sigma[0, i], _tv_settings(numbers)
+    q_down, q_right, steps, settings = q[0, i], q[1, i], sigma[0, i], tv_settings(numbers)
     gradient_row(v, i, down, right)
     for j in range(len(down)):
         _, _, down[j], right[j] = _tv_pixel(
@@ -81,17 +118,10 @@ def residual(first: int, last: int, result: np.ndarray, table: np.ndarray, *stat
             _tv_dual(q[b], v[b], tv_sigma[b], i - 1, numbers, above, right[1:])
         _tv_dual(q[b], v[b], tv_sigma[b], i, numbers, down, right[1:])
 
-        tau, shift = numbers[TAU], numbers[SHIFT]
-        x_shrink, floor = numbers[X_SHRINK], numbers[FLOOR]
-        sigma, shrink, keep = numbers[DATA_SIGMA], numbers[DATA_SHRINK], numbers[DATA_KEEP]
-        out, p_row, v_row = result[b, i], p[b, i], v[b, i]
-        q_row, z_row, normal_row = big_q[b, i], big_z[b, i], normal_v[b, i]
+        out = result[b, i]
         for j in range(width):
-            x = (floor if p_row[j] < floor else p_row[j]) * x_shrink
-            y = (q_row[j] - sigma * z_row[j]) * shrink
-            w = (y + y + (sigma * normal_row[j] - q_row[j])) * keep
-            transposed = w + (above[j] - down[j]) + (right[j] - right[j + 1])
-            out[j] = (x - p_row[j]) + (x - shift * v_row[j]) - tau * transposed
+            out[j] = (above[j] - down[j]) + (right[j] - right[j + 1])
+        residual_row(out, numbers, (p[b, i], big_q[b, i], big_z[b, i], v[b, i], normal_v[b, i]))
 
 
 @kernel
@@ -108,13 +138,7 @@ def matvec(first: int, last: int, result: np.ndarray, factors: np.ndarray, *stat
         for j in range(width):
             laplacian = upper[j] * (here[j] - above[j]) + own[j] * (here[j] - below[j])
             out[j] = shift * here[j] + data * normal_row[j] + laplacian
-        for j in range(width - 2):
-            out[j + 1] += own[j] * (here[j + 1] - here[j]) + own[j + 1] * (
-                here[j + 1] - here[j + 2]
-            )
-        if width > 1:
-            out[0] += own[0] * (here[0] - here[1])
-            out[-1] += own[-2] * (here[-1] - here[-2])
+        add_row_laplacian(out, own, here)
 
 
 @kernel
@@ -126,19 +150,10 @@ def relax(first: int, last: int, p: np.ndarray, table: np.ndarray, *state: Any) 
     for row in range(first, last):
         b, i = divmod(row, height)
         numbers = table[b]
-        theta, x_shrink, floor = numbers[THETA], numbers[X_SHRINK], numbers[FLOOR]
-        p_row, v_row = p[b, i], v[b, i]
-        for j in range(width):
-            p_row[j] += theta * (v_row[j] - (floor if p_row[j] < floor else p_row[j]) * x_shrink)
-
-        sigma, shrink, keep = numbers[DATA_SIGMA], numbers[DATA_SHRINK], numbers[DATA_KEEP]
-        q_row, z_row, normal_row = big_q[b, i], big_z[b, i], normal_v[b, i]
-        for j in range(width):
-            y = (q_row[j] - sigma * z_row[j]) * shrink
-            q_row[j] += theta * ((y + y + (sigma * normal_row[j] - q_row[j])) * keep - y)
-
+        theta = numbers[THETA]
+        relax_row(numbers, (p[b, i], big_q[b, i], big_z[b, i], v[b, i], normal_v[b, i]))
         q_down, q_right = q[b, 0, i], q[b, 1, i]
-        steps, settings = tv_sigma[b, 0, i], _tv_settings(numbers)
+        steps, settings = tv_sigma[b, 0, i], tv_settings(numbers)
         gradient_row(v[b], i, down, right)
         for j in range(width):
             old_down, old_right = q_down[j], q_right[j]

@@ -1,13 +1,17 @@
-"""Filtered back projection, for any angles, with short-scan weights in a fan beam."""
+"""Filtered back projection for any angles, with weights for short scans and offset detectors.
+
+In a cone beam it is the method of Feldkamp, Davis and Kress (FDK).
+"""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.geometry import ByGeometry, FanBeam, Geometry, ParallelBeam
+from ctpddr.geometry import ByGeometry, ConeBeam, FanBeam, Geometry, ParallelBeam, SliceStack
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import Projector
 from ctpddr.operators.tracing import trace
@@ -19,6 +23,7 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of the frequency 
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
 }
+_FILTERED_AT_ONCE = 2**18  # rays; the padded transforms take ten times their room
 _WIDE_GAP = 4  # A gap this many times the usual is a part of the circle that was not scanned.
 
 
@@ -36,8 +41,7 @@ def _invert(
     window: str,
 ) -> Tensor:
     geometry = projector.geometry
-    weights = torch.as_tensor(ray_weights(geometry), dtype=sinograms.dtype).to(sinograms.device)
-    sinograms = sinograms * weights
+    sinograms = _times(sinograms, ray_weights(geometry))
     if _one_sided(geometry):  # The filtered views reach past the detector's short side.
         excess = int(
             np.clip(geometry.bins - 1 - 2 * geometry.center, -geometry.bins, geometry.bins)
@@ -46,7 +50,13 @@ def _invert(
         sinograms = torch.nn.functional.pad(sinograms, (before, max(-excess, 0)))
         geometry = geometry.replace(bins=sinograms.shape[-1], center=geometry.center + before)
         projector = projector.with_geometry(geometry) or Projector(geometry)
-    return back_project(projector, _ramp(sinograms, window))
+    lines = sinograms.flatten(0, -2).split(max(1, _FILTERED_AT_ONCE // geometry.bins))
+    filtered = torch.cat([_ramp(some, window) for some in lines]).view_as(sinograms)
+    return back_project(projector, filtered)
+
+
+def _times(sinograms: Tensor, weights: np.ndarray) -> Tensor:
+    return sinograms * torch.as_tensor(weights, dtype=sinograms.dtype).to(sinograms.device)
 
 
 def _one_sided(geometry: Geometry) -> bool:
@@ -151,6 +161,31 @@ def _fan_back_projection(projector: ProjectorPair, filtered: Tensor) -> Tensor:
     return images / (geometry.magnification * geometry.bin_width)
 
 
+def _cone_back_projection(projector: Any, filtered: Tensor) -> Tensor:
+    """The transpose of `pixel` has the magnification squared, and each ray's obliquity besides."""
+    cone = projector.geometry
+    fan = np.arctan((np.arange(cone.bins) - cone.center) / cone.focal_length)
+    scale = cone.row_height / (cone.magnification * cone.pixel_size**3)
+    return Projector(cone, "pixel").adjoint(_times(filtered, scale * np.cos(fan) * _cosines(cone)))
+
+
+def _cosines(cone: Any) -> np.ndarray:
+    """Of the angle between each ray and the orbit's plane, (rows, 1, bins)."""
+    return 1 / np.hypot(1, cone.elevations(np.arange(cone.rows), np.arange(cone.bins))[1][:, None])
+
+
+def _fdk(projector: ProjectorPair, sinograms: Tensor, window: str) -> Tensor:
+    upright = _times(sinograms, _cosines(projector.geometry))
+    return _invert(_cone_back_projection, projector, upright, window)
+
+
+def _slice_by_slice(projector: Any, sinograms: Tensor, window: str) -> Tensor:
+    images = filtered_back_projection(projector.slices, sinograms.flatten(0, 1), window)
+    return images.unflatten(0, sinograms.shape[:2])
+
+
 INVERSIONS: ByGeometry[Callable[..., Tensor]] = ByGeometry("filtered back projection")
 INVERSIONS[ParallelBeam] = partial(_invert, _parallel_back_projection)
 INVERSIONS[FanBeam] = partial(_invert, _fan_back_projection)
+INVERSIONS[ConeBeam] = _fdk
+INVERSIONS[SliceStack] = _slice_by_slice

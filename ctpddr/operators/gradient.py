@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ctpddr.kernels import differences
+from ctpddr.kernels import differences, tv_volume
 from ctpddr.kernels.threads import by_rows
 from ctpddr.operators.arrays import full_precision
+
+_CPU_KERNELS = {2: differences, 3: tv_volume}  # by the axes of an image
 
 
 class _Stencil(nn.Module):
@@ -60,16 +62,17 @@ def _without_last(field: Tensor) -> Tensor:
 
 def gradient(images: Tensor) -> Tensor:
     """`Gradient` in one pass and without autograd: (B, *size) -> (B, axes, *size)."""
-    if images.is_cpu and images.ndim == 3:
-        fields = images.new_empty(len(images), 2, *images.shape[1:])
-        return by_rows(differences.gradient, fields, images)
+    if images.is_cpu and (ndim := images.ndim - 1) in _CPU_KERNELS:
+        fields = images.new_empty(len(images), ndim, *images.shape[1:])
+        return by_rows(_CPU_KERNELS[ndim].gradient, ndim, fields, images)
     return sliced_gradient(images)
 
 
 def gradient_adjoint(fields: Tensor) -> Tensor:
     """Minus `Divergence` in one pass and without autograd: (B, axes, *size) -> (B, *size)."""
-    if fields.is_cpu and fields.ndim == 4:
-        return by_rows(differences.gradient_adjoint, fields.new_empty(fields[:, 0].shape), fields)
+    if fields.is_cpu and (ndim := fields.ndim - 2) in _CPU_KERNELS:
+        images = fields.new_empty(fields[:, 0].shape)
+        return by_rows(_CPU_KERNELS[ndim].gradient_adjoint, ndim, images, fields)
     return sliced_gradient_adjoint(fields)
 
 
@@ -78,15 +81,16 @@ def shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
 
     `divisor` broadcasts to (B, 1, *size).
     """
-    if fields.is_cpu and fields.ndim == 4:
+    if fields.is_cpu and (ndim := fields.ndim - 2) in _CPU_KERNELS:
         result, divisor = fields.new_empty(fields.shape), divisor.expand_as(fields[:, :1])
-        return by_rows(differences.shrink_into_ball, result, fields, divisor, radius)
+        return by_rows(_CPU_KERNELS[ndim].shrink_into_ball, ndim, result, fields, divisor, radius)
     return sliced_shrink_into_ball(fields, divisor, radius)
 
 
 def lengths(fields: Tensor) -> Tensor:
     """The length of each vector: (B, axes, *size) -> (B, 1, *size)."""
-    return reduce(torch.Tensor.add_, fields.square().split(1, dim=1)).sqrt_()
+    first, *others = fields.split(1, dim=1)
+    return reduce(lambda sums, part: sums.addcmul_(part, part), others, first.square()).sqrt_()
 
 
 def sliced_gradient(images: Tensor) -> Tensor:

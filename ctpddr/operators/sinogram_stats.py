@@ -4,6 +4,7 @@ All of it is torch code that is smooth almost everywhere, so autograd passes thr
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from torch.nn import functional
 from ctpddr.geometry import Geometry
 
 _TINY = 1e-12  # The sinograms are scaled to about 1.
+_MOST_ROWS = 24
 
 
 class NoiseConstants(NamedTuple):
@@ -26,13 +28,20 @@ class NoiseConstants(NamedTuple):
 FITTED = NoiseConstants()
 
 
+def sample_rows(shape: Sequence[int]) -> slice:
+    """The rows of (rows, views, bins) that stand for all, evenly spread."""
+    step = -(-shape[0] // _MOST_ROWS)
+    return slice((shape[0] - 1) % step // 2, None, step)
+
+
 class SinogramStats:
     """Estimates for each problem of (B, ..., bins), with masked rays filled in."""
 
     def __init__(self, geometry: Geometry, sinograms: Tensor, weights: Tensor | None) -> None:
         self.sinograms, self.bins = sinograms.flatten(1, -2), geometry.bins
         self.weights = None if weights is None else weights.flatten(1, -2)
-        self.pixel_size = geometry.pixel_size
+        self.pixel_size, self.depth = geometry.pixel_size, math.prod(geometry.size[:-2])
+        self.rows = math.prod(sinograms.shape[1:-2])
         self.pitch = geometry.bin_width / geometry.magnification
 
     @cached_property
@@ -40,8 +49,8 @@ class SinogramStats:
         """The value and radius of a uniform disc whose views have this mass and mean square."""
         run = max(1, self.bins // 32)  # Averaging keeps the noise out of both sums.
         smooth = functional.avg_pool1d(self.sinograms, run, ceil_mode=True)
-        mass = smooth.abs().sum(2).mean(1) * run + _TINY
-        height = smooth.square().sum(2).mean(1) * run / mass + _TINY
+        mass = self._mean(smooth.abs().sum(2)) * run + _TINY
+        height = self._mean(smooth.square().sum(2)) * run / mass + _TINY
         radius = 16 / (3 * math.pi**2) * mass / height
         return mass / (math.pi * radius**2 * self.pitch), radius * self.pitch
 
@@ -66,10 +75,17 @@ class SinogramStats:
         differences, noise, _ = self._differences(run)
         excess = differences.square() - noise * self.variance[:, None, None]
         value, radius = self.disc
-        energy = excess.sum(2).mean(1) / (
+        energy = self._mean(excess.sum(2)) / (
             run**2 * (self.pitch * value) ** 2 * (radius / self.pitch)
         )
         return energy.clamp(0.3, 1e3)
+
+    def _mean(self, of_lines: Tensor) -> Tensor:
+        """Over the views, and over the rows by how much of the object they show."""
+        if self.rows == 1:
+            return of_lines.mean(1)
+        shares = self.sinograms.unflatten(1, (self.rows, -1)).mean((2, 3)).abs() + _TINY
+        return (of_lines.unflatten(1, (self.rows, -1)).mean(2) * shares).sum(1) / shares.sum(1)
 
     def _differences(self, run: int) -> tuple[Tensor, Tensor, Tensor]:
         """Third differences of means over `run` bins, their variance for unit noise, and the level.

@@ -6,13 +6,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ctpddr.kernels import tv_iteration
+from ctpddr.kernels import tv_iteration, tv_volume
 from ctpddr.kernels.threads import by_rows
 from ctpddr.solvers.batching import Scalar, broadcast_like
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.solvers.system import SearchDirection, System
+
+_KERNELS = {2: tv_iteration, 3: tv_volume}  # by the axes of an image
+
+
+def _run(name: str, result: Tensor, *operands: Tensor) -> Tensor:
+    ndim = result.ndim - 1
+    return by_rows(getattr(_KERNELS[ndim], name), ndim, result, *operands)
 
 
 class _FusedSystem(System):
@@ -32,9 +39,7 @@ class _FusedSystem(System):
 
     def direction(self, change: Tensor) -> SearchDirection:
         normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
-        matvec = by_rows(
-            tv_iteration.matvec, torch.empty_like(change), table, self.field, change, normal
-        )
+        matvec = _run("matvec", torch.empty_like(change), table, self.field, change, normal)
         return SearchDirection(change, matvec, [normal])
 
 
@@ -46,8 +51,9 @@ class FusedPddr(Pddr):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        """Whether this is a slice on a CPU, with the very functions that the kernels spell out."""
-        if not (problem.start.is_cpu and problem.start.ndim == 3 and len(problem.terms) == 2):
+        """Whether this is on a CPU, with the very functions that the kernels spell out."""
+        start = problem.start
+        if not (start.is_cpu and start.ndim - 1 in _KERNELS and len(problem.terms) == 2):
             return False
         primal, data = problem.primal, problem.terms[0].conjugate
         plain = type(primal) is Nonnegative or (type(primal) is Quadratic and primal.linear is None)
@@ -55,20 +61,24 @@ class FusedPddr(Pddr):
 
     def residual(self) -> Tensor:
         p = self.primal.point
-        return by_rows(tv_iteration.residual, torch.empty_like(p), self.table, p, *self._arrays())
+        return _run("residual", torch.empty_like(p), self.table, p, *self._arrays())
 
     def relax(self, theta: float) -> None:
         self.table.numpy()[:, tv_iteration.THETA] = theta
-        by_rows(tv_iteration.relax, self.primal.point, self.table, *self._arrays())
-        for variable in self.primal, *self.duals:
-            variable.cached_value = None
+        _run("relax", self.primal.point, self.table, *self._arrays())
+        self._forget_values()
 
     def _arrays(self) -> tuple[Tensor, ...]:
         data, tv = self.duals
         big_z, system = vars(data.function)["linear"], self.system
         return data.point, tv.point, self.tv_sigma, big_z, system.v, system.products[0]
 
+    def _forget_values(self) -> None:
+        for variable in self.primal, *self.duals:
+            variable.cached_value = None
+
     def _set_matrix(self) -> None:
+        self._forget_values()  # The kernels recompute them.
         super()._set_matrix()
         primal, (data, tv) = self.primal, self.duals
         shrink = [1 / (1 + each.step * each.function.strong_convexity) for each in (primal, data)]
@@ -81,7 +91,7 @@ class FusedPddr(Pddr):
 
 
 def _field(value: Scalar, images: Tensor) -> Tensor:
-    """A number for each pixel, (B, 1, H, W)."""
+    """A number for each pixel, (B, 1, *size)."""
     like = images[:, None]
     value = torch.as_tensor(broadcast_like(value, like), dtype=like.dtype)
     return value.expand_as(like).contiguous()

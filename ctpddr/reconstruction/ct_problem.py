@@ -147,10 +147,11 @@ class CTProblem:
         data, counter, geometry = self.data, PairCounter(), self.projector.geometry
         weights, density = None if data.weights is None else data.weights[part], data.density[part]
         projection = Projection(self.projector, directions, weights, counter)
+        zeros = density.new_zeros(()).expand(len(density), *geometry.size)
         problem = Problem(
             primal=functions[0],
             terms=[DualTerm(projection, functions[1]), DualTerm(self.prior, functions[2])],
-            start=density.new_zeros(len(density), *geometry.size) if init is None else init,
+            start=zeros if init is None else init,
             matched=self.matched,
             divergence_hint=self._divergence_hint(),
             counter=counter,

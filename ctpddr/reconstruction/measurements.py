@@ -11,7 +11,7 @@ from torch import Tensor
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
 from ctpddr.operators.arrays import as_batch, as_real_tensor
-from ctpddr.operators.sinogram_stats import SinogramStats
+from ctpddr.operators.sinogram_stats import SinogramStats, sample_rows
 from ctpddr.preprocess.masks import neighbours
 from ctpddr.solvers.batching import broadcast_like
 
@@ -64,7 +64,12 @@ class Measurements:
     @cached_property
     def stats(self) -> SinogramStats:
         """What the data shows of the noise and the object."""
-        return SinogramStats(self.geometry, self.filled(), self.weights)
+        some = self
+        if self.geometry.ndim == 3 and self.sinograms.ndim == 4:
+            rows = sample_rows(self.sinograms.shape[1:])
+            weights = None if self.weights is None else self.weights[:, rows]
+            some = replace(self, sinograms=self.sinograms[:, rows], weights=weights)
+        return SinogramStats(self.geometry, some.filled(), some.weights)
 
     def rescaled(self, images: Tensor) -> Tensor:
         """Images of the scaled data, in the unit of the original."""

@@ -53,6 +53,10 @@ class ProblemOptions(Options):
     epsilon: float | str = _weight("Huber smoothing of the prior; auto is too small to show")
     data_weight: float | Any = option("the weight of the data term", 1.0, _or_array(positive))
     nonnegative: bool = option("keep every pixel at or above zero", True, _as_it_is)
+    volume: bool = option(
+        "solve the slices of a stack (the last batch axis) as one volume, with the prior in 3D",
+        False,
+    )
     filter: str = option(
         "the window on FBP's ramp; later ones are smoother", "ramp", choices=FILTERS
     )

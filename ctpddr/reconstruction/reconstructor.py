@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +16,7 @@ from ctpddr.operators.arrays import Array, as_batch, as_real_tensor, full_precis
 from ctpddr.operators.fbp import filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
 from ctpddr.operators.projector import KERNELS, Projector
+from ctpddr.operators.slicewise import Slicewise
 from ctpddr.options import keywords_of, require_known
 from ctpddr.priors import as_prior
 from ctpddr.reconstruction import implicit
@@ -39,6 +41,9 @@ class Reconstructor(nn.Module):
     The default prior, TV, is isotropic, and quadratic for differences below tv * epsilon. A
     mismatched method finds the point at which the optimality condition holds with the
     back-projector V* in place of R*.
+    With a `ConeBeam` or with `volume=True`, one problem is (rows, views, bins) to (D, H, W), and
+    whatever is said of a slice below holds for a volume.
+
     Autograd gives that point's gradients in the sinogram, `tv` and the ray weights.
 
     Example:
@@ -55,6 +60,7 @@ class Reconstructor(nn.Module):
     epsilon: float | str
     data_weight: Any
     nonnegative: bool
+    volume: bool
     filter: str
 
     @keywords_of(ProblemOptions, SolverOptions)
@@ -160,6 +166,7 @@ class Reconstructor(nn.Module):
         started = time.perf_counter()
         with full_precision(sinogram):
             problem, leading = self._problem(sinogram, weights)
+            size = problem.projector.geometry.size
 
             def present(images: Tensor) -> Any:
                 return like(sinogram, problem.data.rescaled(images), leading)
@@ -169,10 +176,10 @@ class Reconstructor(nn.Module):
                 nothing = (
                     problem.data.sinograms.flatten(1).sum(1) * problem.tv
                 )  # It keeps the graph.
-                images = nothing.view(0, *[1] * self.geometry.ndim).expand(0, *self.geometry.size)
+                images = nothing.view(0, *[1] * len(size)).expand(0, *size)
             elif self.method == "fbp":
                 images = filtered_back_projection(
-                    self.projector, problem.data.filled(), self.filter
+                    problem.projector, problem.data.filled(), self.filter
                 )
             else:
                 if init is not None:
@@ -181,7 +188,7 @@ class Reconstructor(nn.Module):
                 with torch.no_grad():
                     runs = problem.detached().solve(init, callback, present, keep_dual=tracked)
                 warn_if_short(runs, self.method)
-                images = torch.cat([run.x for run in runs])
+                images = runs[0].x if len(runs) == 1 else torch.cat([run.x for run in runs])
                 images = implicit.attach(problem, images, runs) if tracked else images
             image = present(images)
             with torch.no_grad():
@@ -189,7 +196,8 @@ class Reconstructor(nn.Module):
         return summarise(image, misfit, problem, runs, leading, time.perf_counter() - started)
 
     def _problem(self, sinogram: Any, weights: Any) -> tuple[CTProblem, tuple[int, ...]]:
-        data, leading = gather(self.geometry, sinogram, weights, self.data_weight)
+        projector = self._projector_for(sinogram)
+        data, leading = gather(projector.geometry, sinogram, weights, self.data_weight)
         found, prior = spectrum_of(self.projector, data.scale.device), as_prior(self.prior)
         if self.method == "fbp":
             tv = torch.zeros_like(data.scale)
@@ -203,15 +211,26 @@ class Reconstructor(nn.Module):
         l2 = 1e-4 * least if isinstance(self.l2, str) else self.l2
         epsilon = 2e-3 / most if isinstance(self.epsilon, str) else self.epsilon
         problem = CTProblem(
-            self.projector, found, self._options, data, prior, tv, l2, epsilon, self.nonnegative
+            projector, found, self._options, data, prior, tv, l2, epsilon, self.nonnegative
         )
         return problem, leading
+
+    def _projector_for(self, sinogram: Any) -> ProjectorPair:
+        if not self.volume or self.geometry.ndim != 2:
+            return self.projector
+        shape = tuple(np.shape(sinogram))
+        if len(shape) < 3 or not shape[-3]:
+            raise InputError(
+                f"the sinogram has shape {shape}, but volume=True needs (..., slices, views, "
+                "bins); give a stack, or leave volume out"
+            )
+        return Slicewise(self.projector, shape[-3])
 
     def _images(
         self, name: str, value: Any, problem: CTProblem, leading: tuple[int, ...]
     ) -> Tensor:
         """One image for each slice, in the unit of the scaled data."""
-        size = self.geometry.size
+        size = problem.projector.geometry.size
         images, own = as_batch(name, value, size)
         try:
             images = images.view(*own, *size).expand(*leading, *size)

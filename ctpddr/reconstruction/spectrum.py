@@ -28,19 +28,20 @@ class OperatorSpectrum:
     The frequency is that within the plane of rotation.
 
     Attributes:
-        lambda_max: The largest eigenvalue of V* R, which is close to |R|^2.
+        lambda_max: The largest eigenvalue of V* R, which is close to |R|^2. For a volume, whose
+            slices each have one nearly as large, it is an upper bound.
         curvature: For a parallel beam 2 views p^3 / d, with the pixel p and the bin d.
     """
 
     def __init__(self, projector: ProjectorPair, device: torch.device) -> None:
         self._projector = weakref.proxy(projector)
         size = projector.geometry.size
-        self._like = torch.zeros(size, device=device)
+        self._like = torch.zeros((), device=device).expand(size)
         forward, backward = self._map("R"), self._map("V*")
-
         vector = self._like + 1
-        for _ in range(4):  # The top eigenvector is smooth, positive and far above the next.
-            vector = backward(forward(vector / vector.norm()))
+        for _ in range(4 if len(size) == 2 else 2):  # The top eigenvector is smooth and positive.
+            unit = vector / vector.norm()
+            vector = backward(forward(unit))
             peak = float(vector.abs().max())
             if not 0 < peak < math.inf:
                 raise InputError(
@@ -49,12 +50,15 @@ class OperatorSpectrum:
                 )
             vector /= peak
         self.lambda_max = peak * float(vector.norm())
+        if len(size) > 2:  # Collatz and Wielandt's bound, where rays leave more than a trace.
+            gains = torch.where(unit > 1e-2 * unit.max(), vector / unit, 0)
+            self.lambda_max = peak * float(gains.max())
 
         # For a Gaussian of width s, the mean of 1/|frequency| is s sqrt(pi).
         spread = max(min(size[-2:]) / 16, 0.5)
         axes = [torch.arange(n, device=device) - (n - 1) / 2 for n in size]
-        squares = torch.stack(torch.meshgrid(axes, indexing="ij")).square().sum(0)
-        blob = torch.exp(-squares / (2 * spread**2))
+        squares = sum(axis.square() for axis in torch.meshgrid(axes, indexing="ij"))
+        blob = torch.exp((torch.as_tensor(squares) / (-2 * spread**2)).clamp(min=-40))
         quotient = float((blob * backward(forward(blob))).sum() / blob.square().sum())
         # The blob is unseen if the axis lies outside the detector.
         least = self.lambda_max / max(size[-2:])
