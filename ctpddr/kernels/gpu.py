@@ -6,12 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctpddr.kernels import gpu_triton
-from ctpddr.kernels.gpu_tables import DeviceRays, Window
+from ctpddr.kernels import gpu_triton, gpu_triton_cone
+from ctpddr.kernels.cone_rays import ConeRays
+from ctpddr.kernels.gpu_tables import DeviceCone, DeviceRays, Window
 from ctpddr.kernels.rays import Rays
 
 THREADS = 128
 """Rays or pixels in one program: one for each thread of Triton's default four warps."""
+WARP = 32
+"""Threads in one program of a cone beam. A single warp leaves Triton no choice of layout."""
+LONGEST_SPAN = 128
+"""Rows or slices in such a program, so that a weight in the plane serves four in each thread."""
 
 
 class TritonKernel:
@@ -47,6 +52,46 @@ class TritonKernel:
                 LANES=source.shape[-1], THREADS=THREADS, enable_fp_fusion=True,
             )  # fmt: skip
         return target
+
+
+class TritonConeKernel:
+    """The same for a cone beam, on contiguous 4D tensors."""
+
+    def __init__(self, rays: ConeRays, device: torch.device) -> None:
+        self._cone = DeviceCone(rays, device)
+
+    def forward(self, volumes: Tensor) -> Tensor:
+        """(volumes, D, H, W) -> (volumes, rows, views, bins)."""
+        cone, plane = self._cone, self._cone.plane
+        sinograms = volumes.new_empty(len(volumes), cone.rows, plane.views, plane.bins)
+        windows = plane.pixel_window, cone.slice_window
+        self._launch(gpu_triton_cone.forward, cone.voxel_columns(volumes), sinograms, *windows)
+        return sinograms.mul_(cone.tables[volumes.dtype].secants)
+
+    def transpose(self, sinograms: Tensor) -> Tensor:
+        """(volumes, rows, views, bins) -> (volumes, D, H, W)."""
+        cone, plane = self._cone, self._cone.plane
+        volumes = sinograms.new_empty(len(sinograms), cone.slices, *plane.size)
+        windows = plane.bin_window, cone.row_window
+        self._launch(gpu_triton_cone.transpose, cone.detector_columns(sinograms), volumes, *windows)
+        return volumes
+
+    def _launch(
+        self, program: Any, source: Tensor, target: Tensor, window: Window, axial: Window
+    ) -> None:
+        cone, plane = self._cone, self._cone.plane
+        table, length = plane.tables[source.dtype], target.shape[1]
+        span = min(1 << (length - 1).bit_length(), LONGEST_SPAN)
+        columns = max(1, WARP // span)
+        tiles = math.ceil(length / span) * math.ceil(math.prod(target.shape[2:]) / columns)
+        with torch.cuda.device_of(source):
+            program[(len(target) * tiles,)](
+                source, target, *table, cone.tables[source.dtype].axis, cone.rows, plane.views,
+                plane.bins, cone.slices, *plane.size, window.lead, axial.lead,
+                TAPS=window.taps, AXIAL_TAPS=axial.taps, MODEL=plane.model,
+                SHARED=table.traits.shape[2] == 1, COLUMNS=columns, SPAN=span,
+                num_warps=1, enable_fp_fusion=True,
+            )  # fmt: skip
 
 
 def _interleave(*layouts: Tensor) -> Tensor:

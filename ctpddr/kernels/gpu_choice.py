@@ -7,7 +7,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ctpddr.kernels.cone_rays import ConeRays
 from ctpddr.kernels.portable import PortableKernel
+from ctpddr.kernels.portable_cone import PortableConeKernel
 from ctpddr.kernels.rays import Rays
 
 _OLDEST_GPU = (7, 0)
@@ -15,35 +17,47 @@ _OLDEST_GPU = (7, 0)
 
 
 class Kernel(Protocol):
-    """A projector and its transpose on contiguous 3D tensors."""
+    """A projector and its transpose on contiguous batches of images or volumes."""
 
     def forward(self, images: Tensor, /) -> Tensor: ...
 
     def transpose(self, sinograms: Tensor, /) -> Tensor: ...
 
 
-def device_kernel(rays: Rays, device: torch.device) -> Kernel:
+def device_kernel(rays: Rays | ConeRays, device: torch.device) -> Kernel:
     """Triton on a CUDA device where it is installed, and plain torch everywhere else.
 
     Where Triton is installed but cannot run, the kernel warns once and goes on in plain torch.
     """
     if device.type == "cuda" and find_spec("triton") is not None:
         return _TritonOrPortable(rays, device)
+    return _portable(rays, device)
+
+
+def _portable(rays: Rays | ConeRays, device: torch.device) -> Kernel:
+    if isinstance(rays, ConeRays):
+        return PortableConeKernel(rays, device)
     return PortableKernel(rays, device)
+
+
+def _triton(rays: Rays | ConeRays, device: torch.device) -> Kernel:
+    from ctpddr.kernels.gpu import TritonConeKernel, TritonKernel
+
+    if isinstance(rays, ConeRays):
+        return TritonConeKernel(rays, device)
+    return TritonKernel(rays, device)
 
 
 class _TritonOrPortable:
     """Triton compiles for each direction, dtype and batch layout, so any call may be its last."""
 
-    def __init__(self, rays: Rays, device: torch.device) -> None:
+    def __init__(self, rays: Rays | ConeRays, device: torch.device) -> None:
         self._rays, self._device = rays, device
         self._kernel: Kernel
         try:
             if (found := torch.cuda.get_device_capability(device)) < _OLDEST_GPU:
                 raise RuntimeError(f"compute capability {found[0]}.{found[1]} is too old")
-            from ctpddr.kernels.gpu import TritonKernel
-
-            self._kernel = TritonKernel(rays, device)
+            self._kernel = _triton(rays, device)
         except Exception as error:
             self._give_up(error)
 
@@ -55,7 +69,7 @@ class _TritonOrPortable:
 
     def _call(self, name: str, slices: Tensor) -> Tensor:
         kernel = self._kernel
-        if not isinstance(kernel, PortableKernel):
+        if not isinstance(kernel, PortableKernel | PortableConeKernel):
             try:
                 return getattr(kernel, name)(slices)
             except Exception as error:  # Triton's failures have no common base class.
@@ -65,7 +79,7 @@ class _TritonOrPortable:
     def _give_up(self, error: Exception) -> None:
         if isinstance(error, torch.cuda.OutOfMemoryError):
             raise error
-        self._kernel = PortableKernel(self._rays, self._device)
+        self._kernel = _portable(self._rays, self._device)
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         warnings.warn(
             f"Triton cannot run on {self._device} ({cause}), so projections use the slower plain "

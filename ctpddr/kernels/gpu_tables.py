@@ -1,7 +1,7 @@
 """The table of rays as tensors on a device, laid out for the Triton and the plain torch kernels.
 
 Both kernels gather. A ray sums a window of pixels in each row that it crosses, and a pixel sums a
-window of bins in each view.
+window of bins in each view. In a cone beam, each of those is a window of slices or of rows.
 
 In float32, u = offset + slope m would be off by 1e-4 pixels in a large image, which the steep edge
 of a near-flat `line` footprint turns into an error of order one. So offset and slope are each split
@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctpddr.kernels.cone_rays import ConeRays
 from ctpddr.kernels.rays import FLAT, Rays
 
 _LINE_MARGIN = 0.02
@@ -54,6 +55,42 @@ class DeviceRays:
             dtype: Table(*(torch.from_numpy(array).to(dtype).to(device) for array in arrays))
             for dtype in dtypes
         }
+
+
+class AxialTable(NamedTuple):
+    """What a cone beam adds to `Table`, in one dtype."""
+
+    axis: Tensor
+    """center_slice, center_row, aspect and the two `heights`. Triton passes floats in 32 bits."""
+    secants: Tensor
+    """(rows, 1, bins)."""
+
+
+class DeviceCone:
+    """What a gathering kernel needs to know of a cone beam's `rays`, held on `device`."""
+
+    def __init__(self, rays: ConeRays, device: torch.device) -> None:
+        self.plane = DeviceRays(rays.plane, device)
+        self.slices, self.rows = rays.slices, len(rays.secants)
+        # The axial footprint vanishes beyond |e| = fixed + share h.
+        fixed, share = {"strip": (0.5, 0.5), "joseph": (1, 0), "pixel": (0, 1)}[rays.plane.model]
+        self.slice_window = _window(fixed + share * rays.heights[1], self.slices)
+        self.row_window = _window(fixed / rays.heights[0] + share, self.rows)
+        axis = np.array([rays.center_slice, rays.center_row, rays.aspect, *rays.heights])
+        arrays = axis, rays.secants[:, None]
+        self.tables = {
+            dtype: AxialTable(*(torch.from_numpy(array).to(dtype).to(device) for array in arrays))
+            for dtype in self.plane.tables
+        }
+
+    def voxel_columns(self, volumes: Tensor) -> Tensor:
+        """(volumes, D, H, W) -> (volumes, H W, D), contiguous."""
+        return volumes.flatten(2).mT.contiguous()
+
+    def detector_columns(self, sinograms: Tensor) -> Tensor:
+        """(volumes, rows, views, bins) -> (volumes, views bins, rows), times the secants."""
+        columns = sinograms.movedim(1, -1).clone(memory_format=torch.contiguous_format)
+        return columns.mul_(self.tables[columns.dtype].secants.movedim(0, -1)).flatten(1, 2)
 
 
 def _arrays(rays: Rays) -> tuple[np.ndarray, ...]:

@@ -17,7 +17,7 @@ _NARROWEST = tl.constexpr(FLAT)
 
 
 @triton.jit
-def _load_ray(offsets, traits, k, bins, SHARED: tl.constexpr):
+def load_ray(offsets, traits, k, bins, SHARED: tl.constexpr):
     """The table's entries for bin k, given pointers to its view."""
     stride = 1 if SHARED else bins
     if not SHARED:
@@ -37,7 +37,7 @@ def _load_ray(offsets, traits, k, bins, SHARED: tl.constexpr):
 
 
 @triton.jit
-def _first_tap(centre, lead, count):
+def first_tap(centre, lead, count):
     return tl.minimum(tl.maximum(centre - lead, 0.0), count * 1.0).to(tl.int32)
 
 
@@ -50,7 +50,7 @@ def _area(e, ramp):
 
 
 @triton.jit
-def _footprint(gap, remainder, ramp, width, width_skew, MODEL: tl.constexpr):
+def footprint(gap, remainder, ramp, width, width_skew, MODEL: tl.constexpr):
     """The footprint at e = gap - remainder, of which `gap` is exact."""
     e = gap - remainder
     if MODEL == "line":
@@ -93,7 +93,7 @@ def forward(
     group = tl.program_id(0) // blocks
     ray = tl.program_id(0) % blocks * THREADS + tl.arange(0, THREADS)
     view = tl.minimum(ray // bins, views - 1)
-    offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = _load_ray(
+    offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = load_ray(
         offsets + view * 2 * bins, traits + view * 8 * (1 if SHARED else bins), ray % bins, bins,
         SHARED,
     )  # fmt: skip
@@ -103,10 +103,10 @@ def forward(
     total = tl.zeros((THREADS, LANES), offset.dtype)
     for m in range(tl.max(steps)):
         coarse, rest = offset + slope * m, offset_rest + slope_rest * m
-        first = _first_tap(coarse + rest, lead, across)
+        first = first_tap(coarse + rest, lead, across)
         for tap in range(TAPS):
             n = first + tap
-            weight = _footprint(n - coarse, rest, ramp, width + step * m, skew, MODEL)
+            weight = footprint(n - coarse, rest, ramp, width + step * m, skew, MODEL)
             total += _gather(row, n, weight, (n < across) & (m < steps), LANES)
         row += across * LANES
     _store(target, total * length[:, None], group, slices, ray, size, ray < size, LANES)
@@ -131,15 +131,15 @@ def transpose(
     for _ in range(views):
         a = tl.load(detector) + tl.load(detector + 1) * i + tl.load(detector + 2) * j
         b = tl.load(detector + 3) + tl.load(detector + 4) * i + tl.load(detector + 5) * j
-        first = _first_tap(a / b, lead, bins)
+        first = first_tap(a / b, lead, bins)
         for tap in range(TAPS):
             k = first + tap
             offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = (
-                _load_ray(offsets, traits, tl.minimum(k, bins - 1), bins, SHARED)
+                load_ray(offsets, traits, tl.minimum(k, bins - 1), bins, SHARED)
             )
             m, n = tl.where(by_columns, j, i), tl.where(by_columns, i, j)
             gap, rest = n - (offset + slope * m), offset_rest + slope_rest * m
-            weight = length * _footprint(gap, rest, ramp, width + step * m, skew, MODEL)
+            weight = length * footprint(gap, rest, ramp, width + step * m, skew, MODEL)
             total += _gather(source, k, weight, k < bins, LANES)
         source += bins * LANES
         offsets += 2 * bins

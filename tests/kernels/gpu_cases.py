@@ -9,9 +9,9 @@ import math
 import torch
 
 import ctpddr
-from ctpddr import FanBeam, ParallelBeam
+from ctpddr import ConeBeam, FanBeam, ParallelBeam
 from ctpddr.choices import MODELS
-from ctpddr.operators.tracing import trace
+from ctpddr.operators.tracing import trace, trace_cone
 
 ANGLES = [0.0, math.pi / 4, math.pi / 2, 2.0, 4.4, -0.3]
 CASES = {
@@ -23,6 +23,10 @@ CASES = {
 }
 # Rays that drift by a fraction of a pixel over 2048 rows, beside pixel edges.
 NEARLY_FLAT = ParallelBeam((2048, 4), [2e-6, -3e-5, 1e-3, math.pi / 2 + 1e-5], bins=5)
+
+
+def traced(geometry, model):
+    return (trace_cone if isinstance(geometry, ConeBeam) else trace)(geometry, model)
 
 
 def noise(*shape, dtype=torch.float32):
@@ -37,7 +41,7 @@ def distance(found, expected):
 
 def distances(kind, geometry, model, dtype=torch.float32, slices=2, device="cpu"):
     """How far the forward and the transposed kernel are from the CPU's, run in float64."""
-    kernel = kind(trace(geometry, model), torch.device(device))
+    kernel = kind(traced(geometry, model), torch.device(device))
     reference = ctpddr.Projector(geometry, model)
     found = []
     for run, expected, shape in [
@@ -50,6 +54,15 @@ def distances(kind, geometry, model, dtype=torch.float32, slices=2, device="cpu"
         assert (result.dtype, result.device) == (dtype, given.device)
         found.append(distance(result, expected(given.cpu().double())))
     return found
+
+
+def transpose_gap(kind, geometry, model, device="cpu"):
+    """<R x, z> - <x, R* z> over |R x|, for zero-mean noise in float64."""
+    kernel = kind(traced(geometry, model), torch.device(device))
+    shapes = geometry.size, geometry.sinogram_shape
+    x, z = (noise(1, *shape, dtype=torch.float64).to(device) for shape in shapes)
+    sinogram = kernel.forward(x)
+    return abs(float(((sinogram * z).sum() - (x * kernel.transpose(z)).sum()) / sinogram.norm()))
 
 
 if __name__ == "__main__":

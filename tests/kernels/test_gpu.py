@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -8,22 +9,39 @@ from pathlib import Path
 import pytest
 import torch
 
-from ctpddr import FanBeam, ParallelBeam
+from ctpddr import ConeBeam, FanBeam, ParallelBeam
 from ctpddr.choices import MODELS
-from ctpddr.operators.tracing import trace
-from tests.kernels.gpu_cases import CASES, NEARLY_FLAT, distance, distances, noise
+from ctpddr.kernels.cone_rays import CONE_MODELS
+from tests.kernels.gpu_cases import (
+    CASES,
+    NEARLY_FLAT,
+    distance,
+    distances,
+    noise,
+    traced,
+    transpose_gap,
+)
+from tests.kernels.gpu_cone_cases import CONES, OFF_CENTRE, TALL
 
 triton = pytest.importorskip("triton", reason="Triton is not installed")
 
-from ctpddr.kernels import gpu_triton  # noqa: E402
-from ctpddr.kernels.gpu import TritonKernel  # noqa: E402
+from ctpddr.kernels import gpu_triton, gpu_triton_cone  # noqa: E402
+from ctpddr.kernels.gpu import TritonConeKernel, TritonKernel  # noqa: E402
 
 TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", int: "i32", float: "fp32"}
+BY_NDIM = {2: (TritonKernel, gpu_triton), 3: (TritonConeKernel, gpu_triton_cone)}
+LARGE_CONE = ConeBeam(
+    (150, 60, 80), 9, source_to_axis=200, source_to_detector=300, center_row=120.4, z_offset=-7
+)
 
 
-def test_interpreted_kernels_match_the_cpu_kernels():
+@pytest.mark.parametrize(
+    ("program", "runs"),
+    [("gpu_cases", len(CASES) * len(MODELS)), ("gpu_cone_cases", len(CONES) * len(CONE_MODELS))],
+)
+def test_interpreted_kernels_match_the_cpu_kernels(program, runs):
     run = subprocess.run(
-        [sys.executable, "-m", "tests.kernels.gpu_cases"],
+        [sys.executable, "-m", f"tests.kernels.{program}"],
         env=os.environ | {"TRITON_INTERPRET": "1"},
         cwd=Path(__file__).parents[2],
         capture_output=True,
@@ -31,19 +49,21 @@ def test_interpreted_kernels_match_the_cpu_kernels():
     )
     assert run.returncode == 0, run.stderr
     found = json.loads(run.stdout)
-    assert len(found) > len(CASES) * len(MODELS)
-    for name, both in found.items():
-        assert all(error < (1e-7 if "float64" in name else 1e-4) for error in both), (name, both)
+    assert len(found) > runs
+    for name, errors in found.items():
+        tolerance = 1e-13 if name == "transposes" else 1e-7 if "float64" in name else 1e-4
+        assert all(error < tolerance for error in errors), (name, errors)
 
 
 def launched_source(monkeypatch, name, geometry, model, dtype, slices):
     """The program that a call would launch, typed by its arguments, and the compiler options."""
-    program, calls = getattr(gpu_triton, name), []
+    kind, module = BY_NDIM[geometry.ndim]
+    program, calls = getattr(module, name), []
     recorder = defaultdict(lambda: lambda *values, **constants: calls.append((values, constants)))
     shape = geometry.size if name == "forward" else geometry.sinogram_shape
     with monkeypatch.context() as patch:
-        patch.setattr(gpu_triton, name, recorder)
-        kernel = TritonKernel(trace(geometry, model), torch.device("cpu"))
+        patch.setattr(module, name, recorder)
+        kernel = kind(traced(geometry, model), torch.device("cpu"))
         getattr(kernel, name)(torch.zeros(slices, *shape, dtype=dtype))
     ((values, constants),) = calls
     options = {key: constants.pop(key) for key in set(constants) - set(program.arg_names)}
@@ -63,6 +83,18 @@ def assemble(source, options, capability):
     return triton.compile(source, target=target, options=options).asm
 
 
+def assert_fit_for_a_gpu(code, capability):
+    assert code["cubin"].startswith(b"\x7fELF")
+    assert f".target sm_{capability}" in code["ptx"]
+    assert ".f64" not in code["ptx"]  # which most GPUs run many times more slowly
+    assert "atom." not in code["ptx"]
+    # A product of two sizes can overflow 32 bits. One with a small constant cannot.
+    constants = set(re.findall(r"(%\S+) = arith.constant", code["ttir"]))
+    products = re.findall(r"arith.muli (%\S+), (%\S+) : \S*i(32|64)", code["ttir"])
+    assert products
+    assert all(bits == "64" or {a, b} & constants for a, b, bits in products)
+
+
 @pytest.fixture(autouse=True)
 def _private_cache(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "triton"))
@@ -75,17 +107,30 @@ def _private_cache(monkeypatch, tmp_path_factory):
 def test_compiles_ahead_of_time(monkeypatch, case, model, name, capability):
     source = launched_source(monkeypatch, name, CASES[case], model, torch.float32, 4)
     code = assemble(*source, capability)
-    assert code["cubin"].startswith(b"\x7fELF")
-    assert f".target sm_{capability}" in code["ptx"]
+    assert_fit_for_a_gpu(code, capability)
     assert "ld.global.v4" in code["ptx"]  # four slices in one load
-    assert ".f64" not in code["ptx"]  # which most GPUs run many times more slowly
-    assert "atom." not in code["ptx"]
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize("name", ["forward", "transpose"])
+@pytest.mark.parametrize("model", CONE_MODELS)
+def test_a_cone_compiles_ahead_of_time(monkeypatch, model, name, capability):
+    source = launched_source(monkeypatch, name, LARGE_CONE, model, torch.float32, 1)
+    assert_fit_for_a_gpu(assemble(*source, capability), capability)
 
 
 @pytest.mark.parametrize("name", ["forward", "transpose"])
-@pytest.mark.parametrize(("dtype", "slices"), [(torch.float32, 1), (torch.float64, 3)])
-def test_other_layouts_compile(monkeypatch, dtype, slices, name):
-    source = launched_source(monkeypatch, name, CASES["fan"], "strip", dtype, slices)
+@pytest.mark.parametrize(
+    ("geometry", "dtype", "slices"),
+    [
+        (CASES["fan"], torch.float32, 1),
+        (CASES["fan"], torch.float64, 3),
+        (OFF_CENTRE, torch.float64, 2),
+        (CONES["one slice, row and bin"], torch.float32, 1),
+    ],
+)
+def test_other_layouts_compile(monkeypatch, geometry, dtype, slices, name):
+    source = launched_source(monkeypatch, name, geometry, "strip", dtype, slices)
     assert assemble(*source, 80)["cubin"].startswith(b"\x7fELF")
 
 
@@ -108,11 +153,20 @@ class TestOnHardware:
             e < 1e-4 for e in distances(TritonKernel, geometry, model, dtype, slices, "cuda")
         )
 
-    def test_repeats_exactly_on_every_device_and_on_another_stream(self):
+    @pytest.mark.parametrize("model", CONE_MODELS)
+    @pytest.mark.parametrize("geometry", [*CONES.values(), TALL, LARGE_CONE])
+    def test_a_cone_matches_the_cpu_kernels_and_its_transpose(self, geometry, model):
+        for dtype, tolerance in (torch.float32, 3e-4), (torch.float64, 2e-6):
+            errors = distances(TritonConeKernel, geometry, model, dtype, 3, "cuda")
+            assert all(error < tolerance for error in errors)
+        assert transpose_gap(TritonConeKernel, geometry, model, "cuda") < 1e-11
+
+    @pytest.mark.parametrize("geometry", [ParallelBeam(256, 60), LARGE_CONE])
+    def test_repeats_exactly_on_every_device_and_on_another_stream(self, geometry):
         for index in range(torch.cuda.device_count()):
             device = torch.device("cuda", index)
-            kernel = TritonKernel(trace(ParallelBeam(256, 60), "strip"), device)
-            images = noise(6, 256, 256).to(device)
+            kernel = BY_NDIM[geometry.ndim][0](traced(geometry, "strip"), device)
+            images = noise(6, *geometry.size).to(device)
             expected = kernel.transpose(kernel.forward(images)).cpu()
             with torch.cuda.stream(torch.cuda.Stream(device)):
                 assert torch.equal(kernel.transpose(kernel.forward(images)).cpu(), expected)
@@ -120,8 +174,23 @@ class TestOnHardware:
     def test_more_elements_than_32_bits_count_and_more_groups_than_a_grid_row(self):
         if torch.cuda.mem_get_info()[0] < 28 * 2**30:
             pytest.skip("needs 28 GiB of free GPU memory")
-        kernel = TritonKernel(trace(ParallelBeam(64, 2), "line"), torch.device("cuda"))
+        kernel = TritonKernel(traced(ParallelBeam(64, 2), "line"), torch.device("cuda"))
         images = torch.zeros(2**19 + 4, 64, 64, device="cuda")
         images[-4:] = last = noise(4, 64, 64).cuda()
         found = kernel.transpose(kernel.forward(images))[-4:]
         assert distance(found, kernel.transpose(kernel.forward(last)).cpu()) < 1e-6
+
+    def test_more_voxels_in_one_volume_than_32_bits_count(self):
+        if torch.cuda.mem_get_info()[0] < 28 * 2**30:
+            pytest.skip("needs 28 GiB of free GPU memory")
+        cone = ConeBeam(1300, [0.3, 2.0], source_to_axis=4000, source_to_detector=4000)
+        top = cone.part(range(1296, 1300), range(cone.rows))
+        whole, part = (
+            TritonConeKernel(traced(geometry, "strip"), torch.device("cuda"))
+            for geometry in (cone, top)
+        )
+        volumes = torch.zeros(1, *cone.size, device="cuda")
+        volumes[:, -4:] = last = noise(1, *top.size).cuda()
+        data = whole.forward(volumes)
+        assert distance(data, part.forward(last).cpu()) < 1e-3
+        assert distance(whole.transpose(data)[:, -4:], part.transpose(data).cpu()) < 1e-3

@@ -8,8 +8,10 @@ import torch
 from ctpddr.kernels import gpu_choice, gpu_tables
 from ctpddr.kernels.gpu_choice import device_kernel
 from ctpddr.kernels.portable import PortableKernel
-from ctpddr.operators.tracing import trace
+from ctpddr.kernels.portable_cone import PortableConeKernel
+from ctpddr.operators.tracing import trace, trace_cone
 from tests.kernels.gpu_cases import CASES, noise
+from tests.kernels.gpu_cone_cases import OFF_CENTRE
 
 RAYS = trace(CASES["fan"], "strip")
 CUDA = torch.device("cuda", 0)
@@ -32,13 +34,21 @@ def launch(monkeypatch):
                 raise state.error
             return "from Triton"
 
+    class TritonConeKernel(TritonKernel):
+        def forward(self, volumes):
+            return f"a cone {super().forward(volumes)}"
+
+    def cone_on_the_cpu(rays, device):
+        return gpu_tables.DeviceCone(rays, torch.device("cpu"))
+
     def tables_on_the_cpu(rays, device):
         return gpu_tables.DeviceRays(rays, torch.device("cpu"))
 
-    module = types.SimpleNamespace(TritonKernel=TritonKernel)
+    module = types.SimpleNamespace(TritonKernel=TritonKernel, TritonConeKernel=TritonConeKernel)
     monkeypatch.setitem(sys.modules, "ctpddr.kernels.gpu", module)
     monkeypatch.setattr(gpu_choice, "find_spec", lambda name: module)
     monkeypatch.setattr("ctpddr.kernels.portable.DeviceRays", tables_on_the_cpu)
+    monkeypatch.setattr("ctpddr.kernels.portable_cone.DeviceCone", cone_on_the_cpu)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
     with warnings.catch_warnings(action="error"):
         yield state
@@ -61,6 +71,19 @@ def test_a_failed_launch_warns_once_and_still_gives_the_result(launch):
         assert torch.equal(kernel.forward(IMAGES), EXPECTED)
     assert kernel.transpose(kernel.forward(IMAGES)).shape == IMAGES.shape
     assert launch.count == 1
+
+
+def test_a_cone_beam_takes_its_own_kernels_and_falls_back_alike(launch):
+    rays, volumes = trace_cone(OFF_CENTRE, "strip"), noise(2, *OFF_CENTRE.size)
+    assert isinstance(device_kernel(rays, torch.device("mps")), PortableConeKernel)
+    kernel = device_kernel(rays, CUDA)
+    assert kernel.forward(volumes) == "a cone from Triton"
+    launch.error = RuntimeError("Failed to find C compiler")
+    with pytest.warns(RuntimeWarning, match=r"C compiler.*plain torch"):
+        found = kernel.forward(volumes)
+    assert torch.equal(found, PortableConeKernel(rays, torch.device("cpu")).forward(volumes))
+    with pytest.raises(KeyError):  # A fault of the plain torch kernel is not laid on Triton.
+        kernel.forward(volumes.half())
 
 
 def test_an_old_gpu_never_reaches_the_compiler(launch, monkeypatch):

@@ -1,4 +1,5 @@
 import math
+from itertools import product
 
 import pytest
 import torch
@@ -7,12 +8,15 @@ from hypothesis import strategies as st
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ctpddr import FanBeam, ParallelBeam
+from ctpddr import ConeBeam, FanBeam, ParallelBeam, Projector
 from ctpddr.choices import MODELS
 from ctpddr.kernels import portable
+from ctpddr.kernels.cone_rays import CONE_MODELS
+from ctpddr.kernels.gpu_choice import device_kernel
 from ctpddr.kernels.portable import PortableKernel
-from ctpddr.operators.tracing import trace
-from tests.kernels.gpu_cases import CASES, NEARLY_FLAT, distances
+from ctpddr.kernels.portable_cone import PortableConeKernel
+from tests.kernels.gpu_cases import CASES, NEARLY_FLAT, distances, traced, transpose_gap
+from tests.kernels.gpu_cone_cases import CONES, OFF_CENTRE, TALL
 
 
 class Results(TorchDispatchMode):
@@ -44,6 +48,19 @@ def geometries(draw):
     return FanBeam(*common, source_to_axis=source, source_to_detector=reach)
 
 
+@st.composite
+def cones(draw):
+    fan = draw(geometries().filter(lambda geometry: math.isfinite(geometry.focal_length)))
+    depth, rows, p = draw(st.integers(1, 12)), draw(st.integers(1, 20)), fan.pixel_size
+    return ConeBeam(
+        **{name: getattr(fan, name) for name in fan.arguments} | {"size": (depth, *fan.size)},
+        rows=rows,
+        row_height=p * draw(st.floats(0.2, 6)),
+        center_row=(rows - 1) / 2 + draw(st.floats(-4, 4)),
+        z_offset=p * draw(st.floats(-4, 4)),
+    )
+
+
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("case", CASES)
 def test_matches_the_cpu_kernels(case, model):
@@ -64,43 +81,92 @@ def test_float32_stays_accurate_in_a_large_image(geometry, model):
     assert max(distances(PortableKernel, geometry, model, slices=1)) < 1e-4
 
 
+@pytest.mark.parametrize("model", CONE_MODELS)
+class TestCone:
+    @pytest.mark.parametrize("case", CONES)
+    def test_matches_the_cpu_kernels(self, case, model):
+        assert max(distances(PortableConeKernel, CONES[case], model)) < 1e-5
+
+    @given(geometry=cones())
+    def test_windows_hold_every_weight(self, model, geometry):
+        assert max(distances(PortableConeKernel, geometry, model, torch.float64)) < 2e-6
+
+    def test_float32_stays_accurate_in_a_tall_volume(self, model):
+        assert max(distances(PortableConeKernel, TALL, model, slices=1)) < 3e-4
+
+    @pytest.mark.parametrize("case", CONES)
+    def test_the_transpose_is_exact(self, case, model):
+        assert transpose_gap(PortableConeKernel, CONES[case], model) < 1e-13
+
+    def test_the_projector_finds_it_for_another_device(self, model):
+        volumes = torch.empty(2, *OFF_CENTRE.size, device="meta")
+        found = Projector(OFF_CENTRE, model).compute(volumes, "R")
+        assert (found.shape, found.device.type) == ((2, *OFF_CENTRE.sinogram_shape), "meta")
+
+
 @pytest.mark.parametrize("block", [1, 50, 400])
-def test_blocks_do_not_change_the_result(monkeypatch, block):
+@pytest.mark.parametrize("geometry", [CASES["fan"], OFF_CENTRE])
+def test_blocks_do_not_change_the_result(monkeypatch, geometry, block):
     monkeypatch.setattr(portable, "BLOCK", block)
-    slices = portable.SLICES + 1
-    assert max(distances(PortableKernel, CASES["fan"], "strip", slices=slices)) < 1e-5
+    assert max(distances(device_kernel, geometry, "strip", slices=portable.SLICES + 1)) < 1e-5
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("case", ["fan", "narrow bins"])
-def test_a_call_stays_on_its_device_and_in_float32(case, model):
-    geometry = CASES[case]
-    kernel = PortableKernel(trace(geometry, model), torch.device("meta"))
-    images = torch.empty(3, *geometry.size, device="meta")
+def round_trip_on_meta(geometry, model, batch):
+    """Every tensor that a projection and its transpose make."""
+    kernel = device_kernel(traced(geometry, model), torch.device("meta"))
+    images = torch.empty(batch, *geometry.size, device="meta")
     with Results() as results:
         assert kernel.transpose(kernel.forward(images)).shape == images.shape
-    assert {tensor.device.type for tensor in results.tensors} == {"meta"}
-    assert torch.float64 not in {tensor.dtype for tensor in results.tensors}
+    return results.tensors
 
 
-def test_runs_on_fake_tensors():
-    geometry = CASES["fan"]
+@pytest.mark.parametrize(
+    ("geometry", "model"),
+    [
+        *product([CASES["fan"], CASES["narrow bins"]], MODELS),
+        *product([OFF_CENTRE], CONE_MODELS),
+    ],
+)
+def test_a_call_stays_on_its_device_and_in_float32(geometry, model):
+    tensors = round_trip_on_meta(geometry, model, 3)
+    assert {tensor.device.type for tensor in tensors} == {"meta"}
+    assert torch.float64 not in {tensor.dtype for tensor in tensors}
+    assert torch.int32 not in {tensor.dtype for tensor in tensors}  # An index could overflow.
+
+
+@pytest.mark.parametrize("geometry", [CASES["fan"], OFF_CENTRE])
+def test_runs_on_fake_tensors(geometry):
     with FakeTensorMode():
-        kernel = PortableKernel(trace(geometry, "strip"), torch.device("cpu"))
-        assert kernel.transpose(kernel.forward(torch.empty(2, 7, 5))).shape == (2, 7, 5)
+        kernel = device_kernel(traced(geometry, "strip"), torch.device("cpu"))
+        images = torch.empty(2, *geometry.size)
+        assert kernel.transpose(kernel.forward(images)).shape == images.shape
 
 
 def test_memory_is_bounded():
-    geometry = ParallelBeam(512, 24)
-    kernel = PortableKernel(trace(geometry, "strip"), torch.device("meta"))
-    images = torch.empty(20, *geometry.size, device="meta")
-    with Results() as results:
-        kernel.transpose(kernel.forward(images))
-    assert max(tensor.numel() for tensor in results.tensors) <= portable.BLOCK * portable.SLICES
+    tensors = round_trip_on_meta(ParallelBeam(512, 24), "strip", 20)
+    assert max(tensor.numel() for tensor in tensors) <= portable.BLOCK * portable.SLICES
+
+
+@pytest.mark.parametrize("model", ["strip", "pixel"])
+def test_a_cone_holds_nothing_larger_than_a_block_but_its_volumes_and_data(monkeypatch, model):
+    monkeypatch.setattr(portable, "BLOCK", 10_000)
+    monkeypatch.setattr(portable, "SLICES", 2)
+    cone = ConeBeam((50, 12, 12), 2, 12, 2.0, source_to_axis=40, source_to_detector=80, rows=70)
+    whole = {4 * math.prod(shape) for shape in (cone.size, cone.sinogram_shape)}
+    sizes = {tensor.numel() for tensor in round_trip_on_meta(cone, model, 4)}
+    assert 10_000 < max(sizes - whole) <= 20_000
 
 
 @pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no Apple GPU")
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("case", CASES)
-def test_matches_the_cpu_kernels_on_an_apple_gpu(case, model):
-    assert max(distances(PortableKernel, CASES[case], model, device="mps")) < 1e-4
+@pytest.mark.parametrize(
+    ("geometry", "model"), [*product(CASES.values(), MODELS), *product(CONES.values(), CONE_MODELS)]
+)
+def test_matches_the_cpu_kernels_on_an_apple_gpu(geometry, model):
+    assert max(distances(device_kernel, geometry, model, device="mps")) < 1e-4
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@pytest.mark.parametrize(("geometry", "model"), list(product(CONES.values(), CONE_MODELS)))
+def test_a_cone_matches_the_cpu_kernels_on_cuda(geometry, model):
+    assert max(distances(PortableConeKernel, geometry, model, device="cuda")) < 1e-4

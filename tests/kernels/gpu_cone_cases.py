@@ -1,0 +1,44 @@
+"""Cone beams that are hard for a gathering kernel.
+
+Run as a program, with TRITON_INTERPRET=1, it prints the distances of the Triton kernels from the
+CPU kernels, and the gaps in their dot tests.
+"""
+
+import json
+
+import torch
+
+from ctpddr import ConeBeam
+from ctpddr.kernels.cone_rays import CONE_MODELS
+from tests.kernels.gpu_cases import distances, transpose_gap
+
+OFF_CENTRE = ConeBeam(
+    (5, 4, 3), [0.0, 0.8, 4.4], 7, 1.7, 0.9, 3.6, source_to_axis=9, source_to_detector=20,
+    rows=6, row_height=1.9, center_row=1.3, z_offset=0.7,
+)  # fmt: skip
+CONES = {
+    "off-centre": OFF_CENTRE,
+    "fine rows": OFF_CENTRE.replace(size=(2, 2, 3), rows=21, row_height=0.4, center_row=6.2),
+    "coarse rows": OFF_CENTRE.replace(size=(19, 3, 2), rows=3, row_height=11.0),
+    "wide": OFF_CENTRE.replace(source_to_axis=2.6, source_to_detector=4, bin_width=2.5),
+    "one slice, row and bin": ConeBeam(
+        (1, 2, 3), [0.4, 2.0], 1, source_to_axis=5, source_to_detector=8, rows=1, z_offset=0.2
+    ),
+}
+TALL = ConeBeam((2048, 4, 3), [0.7], 5, 2.0, source_to_axis=3000, source_to_detector=5000)
+
+if __name__ == "__main__":
+    from ctpddr.kernels import gpu
+
+    def run(geometry, model, dtype=torch.float32):
+        return distances(gpu.TritonConeKernel, geometry, model, dtype, slices=1)
+
+    small = OFF_CENTRE.replace(size=(5, 2, 3), angles=[0.8], bins=5, center=2.2)
+    found = {"one warp": run(small, "joseph")}
+    gpu.WARP = 1024  # The interpreter takes as long for a large tile as for a small one.
+    found |= {f"{name}, {m}": run(CONES[name], m) for name in CONES for m in CONE_MODELS}
+    found |= {f"float64, {m}": run(small, m, torch.float64) for m in CONE_MODELS}
+    found["transposes"] = [transpose_gap(gpu.TritonConeKernel, small, m) for m in CONE_MODELS]
+    gpu.WARP, gpu.LONGEST_SPAN = 16, 4
+    found["several volumes and spans"] = distances(gpu.TritonConeKernel, small, "joseph")
+    print(json.dumps(found))
