@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from ctpddr.adapters import base
-from ctpddr.adapters.layout import CentredDetector, axis_shift, fan_distances, vectors
+from ctpddr.adapters.layout import (
+    CentredDetector,
+    Shape,
+    axis_shift,
+    call_shapes,
+    fan_distances,
+    vectors,
+)
 from ctpddr.adapters.probe import probe
 from ctpddr.errors import BackendError, InputError
 from ctpddr.geometry import Geometry
@@ -31,7 +38,7 @@ class AstraProjector(base.LibraryPair):
     and neither transpose, so there is no adjoint and no gradient.
 
     Args:
-        geometry: A ParallelBeam or a FanBeam.
+        geometry: A ParallelBeam, a FanBeam or, on CUDA, a ConeBeam.
         model: On the CPU, `strip` (the default), `line`, or for a parallel beam `joseph`.
         back_model: The model whose transpose is `backproject`. On the CPU, by default, `model`.
         device: `cpu` or a CUDA device. It chooses ASTRA's code; inputs may be on any device.
@@ -51,6 +58,8 @@ class AstraProjector(base.LibraryPair):
             kinds = dict.fromkeys((model, back_model), "cuda")
             device = usable_astra_gpu("ASTRA on CUDA", device)
         else:
+            remedy = "choose the device cuda, or use the native backend"
+            base.require_slices("ASTRA on the CPU", geometry, remedy)
             model = "strip" if model is None else model
             back_model = model if back_model is None else back_model
             kinds = _FAN_KINDS if fan_distances(geometry) else _PARALLEL_KINDS
@@ -74,12 +83,13 @@ class AstraProjector(base.LibraryPair):
         return AstraProjector(geometry, self.model, self.back_model, self._device_argument)
 
     def _run(self, slices: Tensor, direction: Direction) -> Tensor:
-        if self._on_gpu and not fan_distances(self.geometry):
-            projector = self._stacks.get(len(slices), slices.device.index)
+        geometry = self.geometry
+        if self._on_gpu and (geometry.ndim == 3 or not fan_distances(geometry)):
+            projector = self._stacks.get(call_shapes(geometry, len(slices)), slices.device.index)
         else:
             kind = self._kinds[self.model if direction in ("R", "R*") else self.back_model]
             projector = self._planes.get(kind, slices.device.index)
-        return projector.run(slices, direction in ("R", "V")).mul_(self.geometry.pixel_size)
+        return projector.run(slices, direction in ("R", "V")).mul_(geometry.pixel_size)
 
 
 def usable_astra_gpu(library: str, device: base.Device) -> torch.device:
@@ -171,16 +181,18 @@ class _Plane(_Handle):
 
 
 class _Stack(_Handle):
-    """A 3D parallel beam whose detector rows are the slices of a batch."""
+    """A 3D projector: a cone beam, or a parallel beam whose rows are the slices of a batch."""
 
-    def __init__(self, geometry: Geometry, depth: int, gpu: int | None) -> None:
+    def __init__(self, geometry: Geometry, shapes: tuple[Shape, Shape], gpu: int | None) -> None:
         astra = _astra()
-        table = np.concatenate(vectors(geometry), axis=1)
-        beam = astra.create_proj_geom("parallel3d_vec", depth, geometry.bins, table)
-        volume = astra.create_vol_geom(*geometry.size, depth)
-        super().__init__(geometry, "cuda3d", beam, volume, gpu)
+        self._shapes = (depth, height, width), (rows, _, bins) = shapes
+        kind = "cone_vec" if fan_distances(geometry) else "parallel3d_vec"
+        beam = astra.create_proj_geom(kind, rows, bins, np.concatenate(vectors(geometry), axis=1))
+        super().__init__(geometry, "cuda3d", beam, astra.create_vol_geom(height, width, depth), gpu)
 
-    def run(self, slices: Tensor, forward: bool) -> Tensor:
-        out = self._target(slices, forward)
-        self._project(slices, out, forward)
+    def run(self, batch: Tensor, forward: bool) -> Tensor:
+        out = self._target(batch, forward)
+        given, made = self._shapes if forward else self._shapes[::-1]
+        for source, target in zip(batch.view(-1, *given), out.view(-1, *made), strict=True):
+            self._project(source, target, forward)
         return out

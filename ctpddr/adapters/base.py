@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ctpddr.errors import BackendError, InputError
-from ctpddr.geometry import Geometry
+from ctpddr.geometry import Geometry, require_geometry
 from ctpddr.operators.pair import Direction, ProjectorPair
 
 Device = str | torch.device
@@ -79,6 +79,15 @@ def usable_gpu(library: str, device: Device) -> torch.device:
             "driver and a CUDA build of torch, or use the native backend on the CPU"
         )
     return device
+
+
+def require_slices(library: str, geometry: Geometry, remedy: str) -> None:
+    """Refuse a volume on behalf of code that projects 2D images only."""
+    if require_geometry(geometry).ndim != 2:
+        raise InputError(
+            f"{library} takes only parallel and fan beams, not a {type(geometry).__name__}; "
+            f"{remedy}"
+        )
 
 
 def check_gpu_models(library: str, model: str | None, back_model: str | None) -> None:

@@ -25,11 +25,11 @@ class CallableProjector(ProjectorPair):
 
     Args:
         geometry: The scan that the functions compute.
-        forward: R, (H, W) -> (views, bins).
-        backproject: V*, (views, bins) -> (H, W): unfiltered, and scaled like the transpose.
+        forward: R, (H, W) -> (views, bins), or for a cone beam (D, H, W) -> (rows, views, bins).
+        backproject: V*, the other way: unfiltered, and scaled like the transpose.
         adjoint: The exact transpose R*, if there is one. Give `backproject` here as well if the
             pair is matched. Without it there is no `adjoint`, no `pddr` and no gradient.
-        batched: Whether the functions take and give a leading axis of slices.
+        batched: Whether the functions take and give a leading batch axis.
         numpy: Whether they take NumPy arrays rather than tensors. They may return either.
         dtype: The precision that they take, torch.float32 or torch.float64.
         device: The device that they take tensors on.

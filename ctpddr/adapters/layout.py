@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ctpddr.geometry import ByGeometry, FanBeam, Geometry, ParallelBeam
+from ctpddr.geometry import ByGeometry, ConeBeam, FanBeam, Geometry, ParallelBeam
+
+Shape = tuple[int, ...]
 
 
 def axis_shift(geometry: Geometry) -> float:
@@ -23,20 +25,46 @@ def fan_distances(geometry: Geometry) -> tuple[float, float] | None:
     return _DISTANCES.of(geometry)(geometry)
 
 
-def _fan_distances(geometry: FanBeam) -> tuple[float, float]:
+def _fan_distances(geometry: FanBeam | ConeBeam) -> tuple[float, float]:
     source, p = geometry.source_to_axis, geometry.pixel_size
     return source / p, (geometry.source_to_detector - source) / p
 
 
 _DISTANCES: ByGeometry[Callable[[Any], Any]] = ByGeometry("layout in another library")
-_DISTANCES.update({ParallelBeam: lambda _: None, FanBeam: _fan_distances})
+_DISTANCES.update({ParallelBeam: lambda _: None, FanBeam: _fan_distances, ConeBeam: _fan_distances})
+
+
+def _one_row(geometry: Geometry) -> tuple[float, float, float]:
+    return 0.0, 0.0, geometry.magnification
+
+
+def _cone_rows(geometry: ConeBeam) -> tuple[float, float, float]:
+    orbit, row = -geometry.z_offset / geometry.pixel_size, geometry.row_height / geometry.pixel_size
+    return orbit, orbit + ((geometry.rows - 1) / 2 - geometry.center_row) * row, row
+
+
+_HEIGHTS: ByGeometry[Callable[[Any], tuple[float, float, float]]] = ByGeometry(_DISTANCES.what)
+"""z of the source and of the detector's middle, and the height of a row."""
+_HEIGHTS.update({ParallelBeam: _one_row, FanBeam: _one_row, ConeBeam: _cone_rows})
+
+
+def call_shapes(geometry: Geometry, slices: int) -> tuple[Shape, Shape]:
+    """The volume and the data of one call to a 3D projector, given a batch of `slices`.
+
+    Parallel slices go together, as the rows of one detector. Fans and cones go one at a time.
+    """
+    if geometry.ndim == 3:
+        return geometry.size, geometry.sinogram_shape
+    depth = 1 if fan_distances(geometry) else slices
+    return (depth, *geometry.size), (depth, *geometry.sinogram_shape)
 
 
 def vectors(geometry: Geometry) -> NDArray[np.float64]:
     """The source (or ray direction), the detector's middle, and its steps along a row and a column.
 
     The shape is (4, views, 3). A vector is (x, y, z), where y grows with the row index, as in
-    ASTRA's 3D code, and z with the slice. A detector row is as tall as the shadow of one slice.
+    ASTRA's 3D code, and z with the slice. The origin is the middle of the image or volume.
+    For a 2D geometry, a detector row is as tall as the shadow of one slice.
     """
     cos, sin, zero = np.cos(geometry.angles), np.sin(geometry.angles), np.zeros(geometry.views)
     source = np.stack([sin, cos, zero], axis=1)
@@ -45,8 +73,8 @@ def vectors(geometry: Geometry) -> NDArray[np.float64]:
     if fan := fan_distances(geometry):
         to_source, to_detector = fan
         source, middle = to_source * source, middle - to_detector * source
-    up = np.stack([zero, zero, zero + geometry.magnification], axis=1)
-    return np.stack([source, middle, along, up])
+    source[:, 2], middle[:, 2], row = _HEIGHTS.of(geometry)(geometry)
+    return np.stack([source, middle, along, np.stack([zero, zero, zero + row], axis=1)])
 
 
 class CentredDetector:

@@ -1,30 +1,32 @@
 """A trial of a foreign pair on Gaussian blobs, whose projections are known in closed form.
 
-It compares masses, centroids and inner products, which a model's blur leaves alone.
+It compares masses, centroids and inner products, which a model's blur leaves alone. Volumes can be
+large, so it takes one blob at a time, in float32, and keeps only those sums.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ctpddr.adapters.base import one_line
-from ctpddr.adapters.layout import fan_distances, vectors
+from ctpddr.adapters.blobs import Blob, blobs, field_of_view
+from ctpddr.adapters.layout import fan_distances
 from ctpddr.errors import BackendError, InputError
-from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction, ProjectorPair
 
-Values = NDArray[np.float64]
-
-_PLACES = ((0.22, 0.11), (-0.11, 0.22))
-"""The blobs' centres, as shares of the field. No mirror or rotation keeps either in place."""
 _SMALLEST_FIELD = 9
-"""In pixels or bins, whichever are coarser. In a smaller field the blobs are not resolved."""
+"""In pixels or in bins and rows, whichever are coarser. A smaller field does not resolve a blob."""
+_SEEN = 2
+"""In the same unit. A smaller field may lie between the rays."""
 _SHIFT = 1.25
 """The tolerated offset, in the same unit: libraries differ by half a pixel on where 0 lies."""
 _SCALE = 0.1
 _TRANSPOSE = 3e-3
+_DETECTOR_AXES = (
+    ("bins", "the orientation, the angles, the centre or the bin width"),
+    ("rows", "the order of the slices, center_row, row_height or z_offset"),
+)
 
 
 def probe(pair: ProjectorPair, remedy: str, *, given: bool = False) -> None:
@@ -49,70 +51,107 @@ def probe(pair: ProjectorPair, remedy: str, *, given: bool = False) -> None:
 def is_transpose(pair: ProjectorPair) -> bool:
     """Whether R* passes a dot test. Smooth or positive inputs would hide a mismatch."""
     random = np.random.default_rng(0)
-    x = random.standard_normal((3, *pair.geometry.size))
-    z = random.standard_normal((3, *pair.geometry.sinogram_shape))
-    forward = _apply(pair, x, "R")
-    gaps = (forward * z).sum((1, 2)) - (x * _apply(pair, z, "R*")).sum((1, 2))
-    size = max(float(np.linalg.norm(forward)), pair.geometry.pixel_size)  # Every ray may miss.
+    gaps, lengths = [], []
+    for _ in range(3):
+        x = random.standard_normal(pair.geometry.size, np.float32)
+        z = random.standard_normal(pair.geometry.sinogram_shape, np.float32)
+        forward = _apply(pair, x, "R")
+        gaps.append(_inner(forward, z) - _inner(x, _apply(pair, z, "R*")))
+        lengths.append(_inner(forward, forward))
+    size = max(sum(lengths) ** 0.5, pair.geometry.pixel_size)  # Every ray may miss.
     return bool(np.linalg.norm(gaps) <= _TRANSPOSE * size)
 
 
+class _Trial(NamedTuple):
+    """What is kept of the projections of a blob x, whose true sinogram is z."""
+
+    peaks: np.ndarray
+    """The largest magnitude in R x, and in V* z."""
+    shifts: np.ndarray
+    """The largest error of a view's centroid in R x, in bins and, if there are any, in rows."""
+    masses: np.ndarray
+    """The sums of R x and of z."""
+    overlaps: np.ndarray
+    """<z, z>, <V* z, x>, and then the same with each mirrored or turned copy of x."""
+
+
+def _try(pair: ProjectorPair, blob: Blob) -> _Trial:
+    sinogram = blob.sinogram()
+    forward = _apply(pair, blob.image(), "R")
+    back = _apply(pair, sinogram, "V*")
+    with np.errstate(all="ignore"):  # The results may hold anything.
+        return _Trial(
+            np.array([np.maximum(result.max(), -result.min()) for result in (forward, back)]),
+            np.abs(_centroids(forward) - _centroids(sinogram)).max(axis=1),
+            np.array([data.sum(dtype=np.float64) for data in (forward, sinogram)]),
+            np.array([_inner(sinogram, sinogram), *_overlaps(back, blob.profiles)]),
+        )
+
+
 def _fault(pair: ProjectorPair) -> str | None:
-    geometry = pair.geometry
-    pitch = geometry.bin_width / geometry.magnification / geometry.pixel_size
-    seen = 2 * pitch * min(geometry.center + 0.5, geometry.bins - 0.5 - geometry.center)
-    field, unit = max(0, min(*geometry.size, seen)), max(pitch, 1)
-    sigma = max(0.07 * field, unit)
-    images, sinograms = _blobs(geometry, field, sigma)
-    forward, back = _apply(pair, images, "R"), _apply(pair, sinograms, "V*")
-    for name, result in (("forward", forward), ("back", back)):
-        if not np.isfinite(result).all() or (field >= 2 * unit and not result.any()):
+    field = field_of_view(pair.geometry)
+    objects = blobs(pair.geometry, field)
+    peaks, shifts, masses, overlaps = zip(*(_try(pair, blob) for blob in objects), strict=True)
+    details = min(span.length / span.unit for span in field)
+    for name, peak in zip(("forward", "back"), np.max(peaks, axis=0), strict=True):
+        if not np.isfinite(peak) or (details >= _SEEN and not peak):
             return f"the {name} projection gave NaN or nothing but zeros, with no error"
-    if field < _SMALLEST_FIELD * unit:
+    if details < _SEEN:
         return None
 
-    shift = np.abs(_centroids(forward) - _centroids(sinograms)).max()
-    if not shift <= _SHIFT * unit / pitch:
-        return (
-            f"the forward projection lies up to {shift:.3g} bins from where the geometry puts it, "
-            "so the orientation, the angles, the centre or the bin width differ"
-        )
-    scale = forward.sum() / sinograms.sum()
-    slack = _SCALE * (1 + (unit / sigma) ** 2)  # A small blob is sampled coarsely.
+    detector = zip(np.max(shifts, axis=0), (field[-1], field[0]), _DETECTOR_AXES, strict=False)
+    for shift, span, (steps, causes) in detector:
+        if span.length < _SMALLEST_FIELD * span.unit:  # A thin slab is judged by its bins alone.
+            return None
+        if not shift <= _SHIFT * span.unit / span.pitch:
+            return (
+                f"the forward projection lies up to {shift:.3g} {steps} from where the geometry "
+                f"puts it, so {causes} differ"
+            )
+    scale = np.divide(*np.sum(masses, axis=0))
+    coarseness = max(span.unit / span.sigma for span in field)
+    slack = _SCALE * (1 + coarseness**2)  # A small blob is sampled coarsely.
     if abs(scale - 1) > slack:
         return f"the forward projection has {scale:.3g} times the scale of a line integral"
 
-    turned = [images[:, ::-1], images[:, :, ::-1], images[:, ::-1, ::-1]]
-    if geometry.size[0] == geometry.size[1]:
-        turned += [image.swapaxes(1, 2) for image in (images, *turned)]
-    scale, *others = (np.sum(back * x) / np.sum(sinograms**2) for x in (images, *turned))
+    energy, *products = np.sum(overlaps, axis=0)
+    scale, *others = np.divide(products, energy)
     if scale >= 0 and max(others) > (1 + _SCALE) * scale:
         return "the back projection has the wrong orientation: it is mirrored or turned"
-    # Libraries weight a fan's back projection by different powers of the distance to the source.
-    if fan := fan_distances(geometry):
-        slack += 0.3 * field / fan[0]
+    # Libraries weight a fan's back projection by different powers of the distance to the source,
+    # and leave out the obliquity of a cone's rays.
+    if fan := fan_distances(pair.geometry):
+        slack += 0.3 * field[-1].length / fan[0] + 1 - min(blob.obliquity for blob in objects)
     if abs(scale - 1) > slack:
         return f"the back projection has {scale:.3g} times the scale of the transpose"
     return None
 
 
-def _apply(pair: ProjectorPair, slices: Values, direction: Direction) -> Values:
-    return pair.compute(torch.from_numpy(slices), direction).numpy()
+def _apply(pair: ProjectorPair, values: np.ndarray, direction: Direction) -> np.ndarray:
+    return pair.compute(torch.from_numpy(values)[None], direction)[0].numpy()
 
 
-def _centroids(sinograms: Values) -> Values:
-    with np.errstate(all="ignore"):
-        return sinograms @ np.arange(sinograms.shape[-1]) / sinograms.sum(-1)
+def _inner(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
 
 
-def _blobs(geometry: Geometry, field: float, sigma: float) -> tuple[Values, Values]:
-    """One image for each of _PLACES, and its line integrals. Points are complex numbers."""
-    y, x = (np.arange(side) - (side - 1) / 2 for side in geometry.size)
-    source, middle, along = (v[:, [0]] + 1j * v[:, [1]] for v in vectors(geometry)[:3])
-    ends = middle + along * (np.arange(geometry.bins) - (geometry.bins - 1) / 2)
-    heading = ends - source if fan_distances(geometry) else source
-    centres = np.array([field * complex(*place) for place in _PLACES])[:, None, None]
-    miss = ((centres - ends) / heading * np.abs(heading)).imag
-    images = np.exp(-0.5 * (np.abs(x + 1j * y[:, None] - centres) / sigma) ** 2)
-    peak = geometry.pixel_size * sigma * math.sqrt(2 * math.pi)
-    return images, peak * np.exp(-0.5 * (miss / sigma) ** 2)
+def _centroids(sinogram: np.ndarray) -> np.ndarray:
+    """Of each view, along the bins and, if there are any, the rows: (axes, views)."""
+    profiles = [sinogram]
+    if sinogram.ndim == 3:
+        profiles = [sinogram.sum(0, np.float64), sinogram.sum(2, np.float64).T]
+    return np.array([line @ np.arange(line.shape[1]) / line.sum(1) for line in profiles])
+
+
+def _overlaps(image: np.ndarray, profiles: list[np.ndarray]) -> list[float]:
+    """Inner products with the outer product of `profiles`, and with its mirrors and turns."""
+    orders = [profiles]
+    if image.shape[-1] == image.shape[-2]:
+        orders.append([*profiles[:-2], profiles[-1], profiles[-2]])
+    products = []
+    for order in orders:
+        sums = image
+        for profile in order:  # Each axis in turn becomes a last one: as it is, and reversed.
+            sums = np.tensordot(sums, np.stack([profile, profile[::-1]], axis=1), (0, 0))
+        products += sums.ravel().tolist()
+    return products

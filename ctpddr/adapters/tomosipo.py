@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ctpddr.adapters import base
 from ctpddr.adapters.astra import usable_astra_gpu
-from ctpddr.adapters.layout import fan_distances, vectors
+from ctpddr.adapters.layout import Shape, call_shapes, fan_distances, vectors
 from ctpddr.adapters.probe import probe
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
@@ -23,7 +23,7 @@ class TomosipoProjector(base.LibraryPair):
     """A tomosipo operator: `joseph` with `pixel`, on CUDA, with no adjoint and no gradient.
 
     Args:
-        geometry: A ParallelBeam or a FanBeam.
+        geometry: A ParallelBeam, a FanBeam or a ConeBeam.
         operator: Your own `ts.operator` for that scan, in any unit of length; by default one is
             built. A fan beam is a cone with one slice and one detector row. tomosipo's y grows
             with the row index, so images are the row-reversed ones of an operator that was built
@@ -41,7 +41,7 @@ class TomosipoProjector(base.LibraryPair):
         if operator is None:
             probe(self, "reinstall tomosipo and astra-toolbox, or use the native backend")
             return
-        _check_shapes(operator, geometry)
+        _check_operator(operator, geometry)
         remedy = "describe the same scan in the geometry, or leave the operator out"
         faults = []
         for self._mirrored in (True, False):  # Its angles may make up for the mirror already.
@@ -63,53 +63,63 @@ class TomosipoProjector(base.LibraryPair):
         if self._borrowed:
             operator, mirrored = self._borrowed.value, self._mirrored
         else:
-            depth = 1 if fan_distances(self.geometry) else len(slices)
-            operator, mirrored = self._own.get(depth), False
+            operator, mirrored = self._own.get(call_shapes(self.geometry, len(slices))), False
         thickness, _, side = operator.domain.voxel_size
         scale = self.geometry.pixel_size / side
         if direction == "R":
-            return _apply(operator, operator, slices.flip(1) if mirrored else slices).mul_(scale)
-        # ASTRA scales its back projection by the detector rows that a slice's shadow covers.
-        rows = self.geometry.magnification * thickness / np.linalg.norm(operator.range.det_v[0])
-        images = _apply(operator, operator.T, slices).mul_(scale / rows)
-        return images.flip(1) if mirrored else images
+            return _apply(operator, operator, slices.flip(-2) if mirrored else slices).mul_(scale)
+        if self.geometry.ndim == 2:
+            # ASTRA scales its back projection by the detector rows that a slice's shadow covers.
+            shadow = self.geometry.magnification * thickness
+            scale *= np.linalg.norm(operator.range.det_v[0]) / shadow
+        images = _apply(operator, operator.T, slices).mul_(scale)
+        return images.flip(-2) if mirrored else images
 
 
-def _apply(operator: Any, run: Any, slices: Tensor) -> Tensor:
-    """Send `slices` through `run`, as many at a time as the operator has."""
-    depth = operator.domain_shape[0]
+def _apply(operator: Any, run: Any, batch: Tensor) -> Tensor:
+    """Send `batch` through `run`: a volume at a time, or as many slices as the operator has."""
+    if batch.ndim == 3:
+        depth = operator.domain_shape[0]
+        stacks = pad(batch, (0, 0, 0, 0, 0, -len(batch) % depth)).unflatten(0, (-1, depth))
+        return _apply(operator, run, stacks).flatten(0, 1)[: len(batch)]
     blank = 0.0 if operator.additive else math.nan  # ASTRA can fail without an error.
-    padded = pad(slices, (0, 0, 0, 0, 0, -len(slices) % depth))
-    out = slices.new_full((len(padded), *run.range_shape[1:]), blank)
-    with base.exclusive(slices.device):  # It waits until both are filled.
-        for source, target in zip(padded.split(depth), out.split(depth), strict=True):
+    out = batch.new_full((len(batch), *run.range_shape), blank)
+    with base.exclusive(batch.device):  # It waits until both are filled.
+        for source, target in zip(batch, out, strict=True):
             run(source, out=target)
-    return out[: len(slices)]
+    return out
 
 
-def _build(geometry: Geometry, depth: int) -> Any:
+def _build(geometry: Geometry, shapes: tuple[Shape, Shape]) -> Any:
+    size, (rows, _, bins) = shapes
     ts = base.require("tomosipo", _INSTALL)
     source, middle, along, up = vectors(geometry)[..., ::-1].copy()  # Its order is (z, y, x).
-    detector = {"shape": (depth, geometry.bins), "det_pos": middle, "det_v": up, "det_u": along}
+    detector = {"shape": (rows, bins), "det_pos": middle, "det_v": up, "det_u": along}
     if fan_distances(geometry):
         beam = ts.cone_vec(src_pos=source, **detector)
     else:
         beam = ts.parallel_vec(ray_dir=source, **detector)
-    operator = ts.operator(ts.volume(shape=(depth, *geometry.size)), beam)
+    operator = ts.operator(ts.volume(shape=size), beam)
     delete = base.require("astra", _INSTALL).projector3d.delete  # tomosipo never calls it.
     weakref.finalize(operator, delete, operator.astra_projector)
     return operator
 
 
-def _check_shapes(operator: Any, geometry: Geometry) -> None:
+def _check_operator(operator: Any, geometry: Geometry) -> None:
     if not hasattr(operator, "astra_projector"):
         kind = type(operator).__name__
         raise InputError(f"the operator is a {kind}; give what tomosipo.operator returns")
     found = tuple(operator.domain_shape), tuple(operator.range_shape)
-    depth = 1 if fan_distances(geometry) else found[0][0]
-    needed = (depth, *geometry.size), (depth, *geometry.sinogram_shape)
+    needed = call_shapes(geometry, found[0][0])
     if found != needed:
         raise InputError(
             f"the tomosipo operator maps shape {found[0]} to {found[1]}, but the geometry needs "
             f"{needed[0]} to {needed[1]}; change one to match"
+        )
+    sides = operator.domain.voxel_size
+    if geometry.ndim == 3 and not np.allclose(sides, sides[0], rtol=1e-4, atol=0):
+        shown = " x ".join(f"{side:g}" for side in sides)
+        raise InputError(
+            f"the tomosipo operator has voxels of {shown}, but those of a {geometry.beam} are "
+            "cubes; give its volume a size in proportion to its shape"
         )

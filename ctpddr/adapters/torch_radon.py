@@ -32,6 +32,8 @@ class TorchRadonProjector(base.LibraryPair):
     """
 
     def __init__(self, geometry: Geometry, radon: Any = None, device: base.Device = "cuda") -> None:
+        remedy = "use the native backend, or astra or tomosipo on CUDA"
+        base.require_slices("the torch-radon adapter", geometry, remedy)
         base.require("torch_radon", _INSTALL)
         super().__init__(geometry, base.usable_gpu("torch-radon", device), on_gpu=True)
         if geometry.views > _MOST_VIEWS:

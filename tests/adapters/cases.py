@@ -4,17 +4,22 @@ import numpy as np
 import pytest
 import torch
 
-from ctpddr import FanBeam, ParallelBeam, Projector
+from ctpddr import ConeBeam, FanBeam, ParallelBeam, Projector
 from tests.adapters import stand_ins
 from tests.kernels.gpu_cases import distance, noise
 
 ANGLES = np.linspace(0.1, 6, 7)
 PARALLEL = ParallelBeam((14, 18), ANGLES, 27, 0.4, 0.5, center=14.3)
 FAN = FanBeam((18, 14), ANGLES, 27, 0.7, 0.5, 11.5, source_to_axis=40, source_to_detector=70)
+# ASTRA steps all rays of a view along one axis, as ctpddr does where no ray is near 45 degrees.
+CONE = ConeBeam(
+    (15, 12, 14), [0.1, 4.5, 1.3, -0.35, 3.3], 23, 0.7, 0.5, 12.3, source_to_axis=24,
+    source_to_detector=42, rows=21, row_height=0.8, center_row=7.4, z_offset=0.9,
+)  # fmt: skip
 
 
 class GpuPair(Projector):
-    """The libraries' CUDA pair. In a fan, their back projection leaves out a ray's obliquity."""
+    """The libraries' CUDA pair. Their back projection leaves out a ray's obliquity."""
 
     def __init__(self, geometry):
         super().__init__(geometry, "joseph", "pixel")
@@ -22,6 +27,10 @@ class GpuPair(Projector):
     def backproject(self, sinogram):
         scan = self.geometry
         s = (torch.arange(scan.bins) - scan.center) * scan.bin_width
+        if scan.ndim == 3:
+            s = s.hypot(
+                (torch.arange(scan.rows) - scan.center_row)[:, None, None] * scan.row_height
+            )
         slant = torch.atan(s / getattr(scan, "source_to_detector", np.inf))
         return super().backproject(sinogram * slant.cos())
 

@@ -1,26 +1,29 @@
 """CPU stand-ins for the libraries that need CUDA.
 
 Each takes the signatures, axis orders, orientation and scales of the library's source, refuses what
-it refuses, and computes Joseph's forward projection and a pixel-driven back projection with dense
-matrices. None uses ctpddr's geometry or kernels.
+it refuses, and computes Joseph's forward projection and a pixel-driven back projection: with dense
+matrices in a plane, and by interpolation in a cone. None uses ctpddr's geometry or kernels.
 """
 
 import itertools
 import sys
+from collections import namedtuple
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import map_coordinates
 
 from ctpddr.adapters import base
 
 
-def matrices(size, bins, source, middle, along, fan, power=1):
+def matrices(size, bins, source, middle, along, fan):
     """Forward and back matrices, both (views, bins, H, W), in unit pixels.
 
     Vectors are complex, one for each view, and their imaginary part grows with the row index. The
-    back projection is weighted by a pixel's magnification to the given power.
+    back projection is weighted by a pixel's magnification.
     """
     y, x = np.indices(size) - (np.array(size)[:, None, None] - 1) / 2
     point = x + 1j * y
@@ -37,7 +40,7 @@ def matrices(size, bins, source, middle, along, fan, power=1):
     sight = point - source if fan else source
     position = cross(sight, point - middle) / cross(sight, along)
     zoom = cross(along, middle - source) / cross(along, sight) if fan else 1
-    return forward, np.maximum(0, 1 - abs(position - k)) * zoom**power / abs(along)
+    return forward, np.maximum(0, 1 - abs(position - k)) * zoom / abs(along)
 
 
 def project(matrix, slices):
@@ -48,12 +51,60 @@ def spread(matrix, slices):
     return torch.einsum("vkij,...vk->...ij", torch.from_numpy(matrix), slices.double()).float()
 
 
+class Cone:
+    """ASTRA's `cone_vec` for any vectors and any box of voxels, in the user's unit of length."""
+
+    def __init__(self, beam, volume):
+        self.size = tuple(volume[f"Grid{axis}Count"] for axis in ("Slice", "Row", "Col"))
+        self.detector = beam["DetectorRowCount"], beam["DetectorColCount"]
+        low, high = (
+            np.array([volume["option"][f"Window{end}{axis}"] for axis in "ZYX"])
+            for end in ("Min", "Max")
+        )
+        self.voxel = (high - low) / self.size
+        self.first = low + self.voxel / 2
+        self.views = beam["Vectors"].reshape(-1, 4, 3)[..., ::-1]  # as (z, y, x)
+
+    def forward(self, volume):
+        """One sample in each layer of voxels across the axis nearest to the view's middle ray."""
+        rows, bins = (steps - steps.mean() for steps in np.indices(self.detector)[..., None])
+        data = []
+        for source, middle, u, v in self.views:
+            axis = np.argmax(abs(middle - source) / self.voxel)
+            start = (source - self.first) / self.voxel
+            rays = (middle + bins * u + rows * v - source) / self.voxel
+            rays /= rays[..., [axis]]
+            points = start + rays * (np.arange(self.size[axis]) - start[axis])[:, None, None, None]
+            samples = interpolate(volume, np.moveaxis(points, -1, 0))
+            data.append(samples.sum(0) * np.linalg.norm(rays * self.voxel, axis=-1))
+        return torch.tensor(np.stack(data, axis=1))
+
+    def back(self, data):
+        """Each voxel takes the value at its shadow, times its volume and the density of rays."""
+        centres = self.first + np.moveaxis(np.indices(self.size), 0, -1) * self.voxel
+        total = 0
+        for view, (source, middle, u, v) in zip(data.unbind(1), self.views, strict=True):
+            # A voxel lies at  source + near (middle - source + row v + bin u).
+            inverse = np.linalg.inv([middle - source, v, u])
+            near, *shadow = np.moveaxis((centres - source) @ inverse, -1, 0)
+            at = [s / near + (n - 1) / 2 for s, n in zip(shadow, self.detector, strict=True)]
+            total += interpolate(view, at) / (near**2 * np.linalg.norm(np.cross(u, v)))
+        return torch.tensor(total * self.voxel.prod())
+
+
+def interpolate(values, at):
+    return map_coordinates(values.double().numpy(), at, order=1, mode="grid-constant")
+
+
 def linked(value, shape):
     """What ASTRA asks of an array that it takes through DLPack."""
     tensor = torch.from_dlpack(value)
     if tensor.dtype != torch.float32 or not tensor.is_contiguous() or tensor.shape != shape:
         raise ValueError(f"expected contiguous float32 of shape {shape}")
     return tensor
+
+
+Projector = namedtuple("Projector", "kind forward back shapes")
 
 
 class AstraCuda:
@@ -70,33 +121,37 @@ class AstraCuda:
 
     def create_projector(self, proj_type, proj_geom, vol_geom, options=None):
         assert set(options or ()) <= {"GPUIndex", "VoxelSuperSampling", "DetectorSuperSampling"}
-        beam, window = self.astra.geom_2vec(proj_geom), vol_geom["option"]
+        beam, number = self.astra.geom_2vec(proj_geom), next(self._ids)
+        if beam["type"] == "cone_vec":
+            assert proj_type == "cuda3d"
+            cone, views = Cone(beam, vol_geom), len(beam["Vectors"])
+            maps = cone.forward, cone.back, (cone.size, (cone.detector[0], views, cone.detector[1]))
+        else:
+            maps = self._planes(proj_type, beam, vol_geom)
+        self.live[number] = Projector(proj_type, *maps)
+        return number
+
+    def _planes(self, proj_type, beam, vol_geom):
         size, table = (vol_geom["GridRowCount"], vol_geom["GridColCount"]), beam["Vectors"]
+        window = vol_geom["option"]
         side = 2 * window["WindowMaxX"] / size[1]
         assert np.allclose([window["WindowMinX"], window["WindowMinY"]], -side / 2 * np.flip(size))
         if proj_type == "cuda":  # In 2D, y falls with the row index.
             fan = {"parallel_vec": False, "fanflat_vec": True}[beam["type"]]
             plane, bins = (table[:, 0::2] - 1j * table[:, 1::2]).T, beam["DetectorCount"]
-            depth, power, gain = (), 1, 1
+            depth, gain = (), 1
         else:
-            assert proj_type == "cuda3d"
-            fan = {"parallel3d_vec": False, "cone_vec": True}[beam["type"]]
+            assert (proj_type, beam["type"]) == ("cuda3d", "parallel3d_vec")
             plane, bins = (table[:, 0:9:3] + 1j * table[:, 1:9:3]).T, beam["DetectorColCount"]
             depth = (vol_geom["GridSliceCount"],)
             thickness, row = 2 * window["WindowMaxZ"] / depth[0], table[0, 11]
             assert (beam["DetectorRowCount"],) == depth
-            assert depth == (1,) or (not fan and np.isclose(row, thickness)), "slices would mix"
+            assert depth == (1,) or np.isclose(row, thickness), "slices would mix"
             assert not table[:, [2, 5, 8, 9, 10]].any(), "rays would leave their slice"
-            power, gain = 2, thickness / row  # The voxel's volume over the bin's area.
-        forward, back = matrices(size, bins, *(plane / side), fan, power)
-        number = next(self._ids)
-        self.live[number] = SimpleNamespace(
-            kind=proj_type,
-            forward=side * forward,
-            back=side * gain * back,
-            shapes=((*depth, *size), (*depth, len(table), bins)),
-        )
-        return number
+            fan, gain = False, thickness / row  # The voxel's volume over the bin's area.
+        forward, back = matrices(size, bins, *(plane / side), fan)
+        shapes = (*depth, *size), (*depth, len(table), bins)
+        return partial(project, side * forward), partial(spread, side * gain * back), shapes
 
     def _api(self, kind):
         def find(number):
@@ -110,12 +165,12 @@ class AstraCuda:
         def direct_FP(projector_id, volume, *, out):
             found = find(projector_id)
             volume, out = map(linked, (volume, out), found.shapes)
-            return finish(project(found.forward, volume), out)
+            return finish(found.forward(volume), out)
 
         def direct_BP(projector_id, projection, *, out):
             found = find(projector_id)
             out, projection = map(linked, (out, projection), found.shapes)
-            return finish(spread(found.back, projection), out)
+            return finish(found.back(projection), out)
 
         def delete(ids):
             find(ids)
@@ -127,9 +182,9 @@ class AstraCuda:
 def tomosipo(astra):
     """tomosipo 0.7: vectors are (z, y, x), and an operator is a `cuda3d` projector."""
 
-    def volume(*, shape, size=None):
+    def volume(*, shape, pos=(0, 0, 0), size=None):
         size = np.array(shape if size is None else size, float)
-        (z, y, x), edges = shape, np.outer(size[::-1], [-0.5, 0.5]).ravel()
+        (z, y, x), edges = shape, (np.c_[list(pos)] + np.outer(size, [-0.5, 0.5]))[::-1].ravel()
         table = astra.create_vol_geom(y, x, z, *edges)
         return SimpleNamespace(shape=shape, voxel_size=tuple(size / shape), table=table)
 
