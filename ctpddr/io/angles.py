@@ -12,6 +12,7 @@ from ctpddr.io.isolation import parsing
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers import load, reader_of
 from ctpddr.io.readers.named import ANGLES, is_list
+from ctpddr.io.readers.nikon_angles import ENDINGS, listed_degrees
 from ctpddr.io.readers.npy import NpyReader
 from ctpddr.io.readers.table import TableReader, load_angles
 from ctpddr.io.stored import RawScan
@@ -122,10 +123,20 @@ def _fits(path: Path, raw: RawScan) -> bool:
     return trial.angles is not None and len(trial.angles) in raw.data.shape
 
 
+def _nikon_list(path: Path) -> np.ndarray | None:
+    """None for any other file, including a plain list under such a name."""
+    with suppress(InputError):
+        if path.name.lower().endswith(ENDINGS):
+            return listed_degrees(path)
+    return None
+
+
 def _read_file(raw: RawScan, path: Path) -> None:
     try:
         with parsing():
-            if TableReader.accepts(path) or not reader_of(path):
+            if (degrees := _nikon_list(path)) is not None:
+                raw.angles, raw.angle_unit = degrees, "degrees"
+            elif TableReader.accepts(path) or not reader_of(path):
                 raw.angles, raw.angle_unit = load_angles(path)
                 within("angles", len(raw.angles), MAX_VIEWS)
             else:

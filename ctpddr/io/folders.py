@@ -8,13 +8,13 @@ from ctpddr.errors import InputError
 from ctpddr.io.angles import is_angle_file
 from ctpddr.io.isolation import isolated, parsing
 from ctpddr.io.options import ScanOptions
-from ctpddr.io.readers import hdf5, load, reader_of, series, table
+from ctpddr.io.readers import hdf5, load, reader_of, scanner_files, series, table
 from ctpddr.io.readers.named import is_list
-from ctpddr.io.readers.tiff import load_pages
+from ctpddr.io.readers.scanner import Contents, ScannerReader
+from ctpddr.io.readers.tiff import TiffReader, load_pages
 from ctpddr.io.stored import ALL
 from ctpddr.preprocess.axes import mass_drift
 
-_LEAST_PROJECTIONS = 8
 _SAMPLED_FILES = 32
 
 
@@ -24,7 +24,8 @@ def find_scans(
     """Return the scans in `folder`, sorted, and each entry passed over with the reason.
 
     A series of TIFF projections is one scan, and its path is a folder: `folder` itself, or a
-    subfolder. A damaged file counts as a scan, so that it fails by name later.
+    subfolder. So is a scanner's folder, unless it holds several scans, which go by their settings
+    files. A damaged file counts as a scan, so that it fails by name later.
 
     Raises:
         InputError: It is unclear what numbered TIFFs are, and `options.tiffs` does not say.
@@ -32,7 +33,14 @@ def find_scans(
     options = options or ScanOptions()
     with parsing():
         entries = sorted(folder.iterdir())
-        parts = _series_parts(folder, options)
+        scanner = scanner_files(folder)
+        if _is_scanners(folder):
+            parts = {path for scan in scanner.scans for path in (scan.path, *scan.files)}
+            parts |= {path.parent for path in parts}
+            scans = _scanner_scans(folder, scanner)
+        else:
+            parts = _series_parts(folder, options)
+            scans = [folder] if parts else []
     named = (options.angles, options.flat, options.dark)
     aside = {Path(name).resolve(): "named by a flag" for name in named if isinstance(name, str)}
     for path in entries:
@@ -41,19 +49,63 @@ def find_scans(
                 linked = isolated(hdf5.linked_files, path, work=path.stat().st_size)
                 if path.resolve() not in aside:  # two files may link to each other
                     aside |= dict.fromkeys(linked, f"a part of {path.name}")
-    scans, passed = [folder] if parts else [], []
+    passed = []
     for path in entries:
         if path not in parts:
-            if reason := aside.get(path.resolve()) or _reason_to_pass(path, options):
+            reason = aside.get(path.resolve()) or _scanners_own(path, scanner)
+            if reason := reason or _reason_to_pass(path, options):
                 passed.append((path, reason))
             else:
-                scans.append(path)
-    return scans, passed
+                scans += _scans_at(path)
+    if scanner.orphans and not scans:  # nothing else can be meant, so it fails by name
+        scans = [folder]
+    return sorted(scans), passed
+
+
+def _is_scanners(path: Path) -> bool:
+    return path.is_dir() and isinstance(reader_of(path), ScannerReader)
+
+
+def _scans_at(path: Path) -> list[Path]:
+    """The entry itself, or the several scans of a scanner's folder."""
+    with suppress(OSError):
+        if path.is_dir():
+            return _scanner_scans(path, scanner_files(path)) or [path]
+    return [path]
+
+
+def _scanner_scans(folder: Path, scanner: Contents) -> list[Path]:
+    """The folder for one scan, also if that is oversize, with the parts PREFIX~00 and so on."""
+    wholes = {re.sub(r"~\d+", "", scan.prefix) for scan in scanner.scans}
+    return [folder] if len(wholes) == 1 else [scan.path for scan in scanner.scans]
+
+
+def _scanners_own(path: Path, scanner: Contents) -> str | None:
+    """A reason to pass over what scanners write beside projections: previews, tables, slices."""
+    if not any(scanner):
+        return None
+    if any(path == orphan.path for orphan in scanner.orphans):
+        return "its projections are missing"
+    if path.is_dir():
+        own = bool(scanner.scans)
+        with suppress(OSError):  # Slices may have the projections' names, and a copy of their file.
+            inner = {scan.prefix for scan in scanner_files(path).scans}
+            own = own and inner <= {scan.prefix for scan in scanner.scans}
+    elif scanner.scans or scanner.reconstructions:
+        own = isinstance(reader_of(path), ScannerReader | TiffReader | table.TableReader)
+    else:
+        prefixes = tuple(orphan.prefix for orphan in scanner.orphans)
+        own = TiffReader.accepts(path) and path.name.startswith(prefixes)
+    return "not the scanner's projections" if own else None
 
 
 def _reason_to_pass(path: Path, options: ScanOptions) -> str | None:
     if path.name.startswith((".", "~$")):
         return "hidden"
+    with suppress(OSError):  # before the role, since a sample may be called "white" or "ref"
+        if _is_scanners(path):
+            scans, orphans, _ = scanner_files(path)
+            return None if scans or orphans else "reconstructed slices"
     if role := series.role_of(path):
         return f"a {role} field"
     # What cannot be examined is kept, and fails with its own message when it is opened.
@@ -75,9 +127,11 @@ def _series_parts(folder: Path, options: ScanOptions, nested: bool = False) -> s
     if not runs or options.tiffs == "sinograms":
         return set()
     files = runs[0]
+    if _is_scanners(files[0].parent):  # one of several samples, of which another is called "ref"
+        return set()
     name = f"{files[0].parent.absolute().name} {files[0].stem}"
     if options.tiffs is None:
-        if len(files) < _LEAST_PROJECTIONS or re.search("sino", files[0].stem, re.IGNORECASE):
+        if len(files) < series.LEAST_PROJECTIONS or re.search("sino", files[0].stem, re.IGNORECASE):
             return set()
         if not (flats or darks or re.search(r"proj(?!ect(?!ion))", name, re.IGNORECASE)):
             verdict = _look_like_projections(files)

@@ -80,6 +80,7 @@ class RawScan:
     Attributes:
         axes: The order of the axes of `data`, where the format has a rule.
         angles: In `angle_unit`, as the file spells it.
+        center_row: The 0-based row in the plane of a cone beam's orbit.
         lengths: Any of bin_width, row_height, pixel_size, source_to_axis and source_to_detector.
         cone: Whether its rows are one cone beam.
         white_level: The counts of the open beam, in projections that need no flat field.
@@ -108,6 +109,7 @@ class RawScan:
     other_lists: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     objection: str | None = None
+    center_row: float | None = None
 
 
 def require_real(dtype: np.dtype) -> None:

@@ -9,6 +9,7 @@ from ctpddr.errors import InputError
 from ctpddr.io.isolation import isolated, parsing
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
+from ctpddr.io.readers.scanner import Contents, contents
 from ctpddr.io.stored import RawScan
 
 _COMPRESSION = 20  # how much more than its own size a file is expected to unpack to
@@ -20,10 +21,21 @@ def _import_readers() -> None:
         import_module(f"{__name__}.{module.name}")
 
 
+def _kinds(parent: type[Reader] = Reader) -> list[type[Reader]]:
+    _import_readers()
+    return [kind for child in parent.__subclasses__() for kind in (child, *_kinds(child))]
+
+
 def reader_of(path: Path) -> Reader | None:
     """The reader that accepts this path."""
+    kinds = sorted(_kinds(), key=lambda kind: kind.fallback)
+    return next((kind() for kind in kinds if kind.accepts(path)), None)
+
+
+def scanner_files(folder: Path) -> Contents:
+    """The settings files of laboratory scanners in a folder."""
     _import_readers()
-    return next((kind() for kind in Reader.__subclasses__() if kind.accepts(path)), None)
+    return contents(folder)
 
 
 def load(path: Path, options: ScanOptions) -> RawScan:
@@ -32,7 +44,7 @@ def load(path: Path, options: ScanOptions) -> RawScan:
         size = path.stat().st_size
     reader = reader_of(path)
     if reader is None or not (path.is_dir() or path.is_file()):
-        known = sorted(suffix for kind in Reader.__subclasses__() for suffix in kind.suffixes)
+        known = sorted({end for kind in _kinds() for end in kind.suffixes} - {path.suffix.lower()})
         raise InputError(f"this kind of file is not read; give one of {', '.join(known)}")
     if size == 0 and path.is_file():
         raise InputError("the file is empty; copy or export it again")
@@ -43,6 +55,11 @@ def load(path: Path, options: ScanOptions) -> RawScan:
             raw = isolated(reader.load, path, options, work=_COMPRESSION * size)
         else:
             raw = reader.load(path, options)
+        if reader.fallback and (unused := scanner_files(path).orphans):
+            raw.warnings.append(
+                f"{unused[0].path.name} does not name these files, so its geometry was not used; "
+                "restore their names, or give the distances and angles by flags"
+            )
     if path.is_file():
         raw.files.append(path)
     return raw

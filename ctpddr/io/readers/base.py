@@ -13,11 +13,13 @@ class Reader:
         suffixes: In lower case.
         fragile: Whether it runs C code that a damaged file could crash, and so runs isolated.
         has_datasets: Whether a file holds named arrays, among which `--dataset` picks.
+        fallback: Whether it yields to any other reader that accepts the path.
     """
 
     suffixes: tuple[str, ...] = ()
     fragile = False
     has_datasets = False
+    fallback = False
 
     @classmethod
     def accepts(cls, path: Path) -> bool:

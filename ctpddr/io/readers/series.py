@@ -15,6 +15,7 @@ from ctpddr.io.readers.named import DARK, FLAT
 from ctpddr.io.readers.tiff import Pages, TiffReader, objection
 from ctpddr.io.stored import RawScan
 
+LEAST_PROJECTIONS = 8  # fewer numbered files are not taken for a scan unasked
 _WHEN = r"(before|after|pre|post|start|end|ini|avg|mean|\d|[\W_])*"
 _ROLES = {
     role: re.compile(rf"(.*[\W_])?({pattern}){_WHEN}", re.IGNORECASE)
@@ -103,6 +104,7 @@ def _number(path: Path) -> int:
 
 class SeriesReader(Reader):
     fragile = True
+    fallback = True
 
     @classmethod
     def accepts(cls, path: Path) -> bool:

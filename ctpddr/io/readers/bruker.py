@@ -1,0 +1,151 @@
+"""Bruker (SkyScan) scanners: PREFIX.log beside PREFIX0000.tif and so on."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ctpddr.errors import InputError
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.readers.frames import Numbering
+from ctpddr.io.readers.ini import Ini
+from ctpddr.io.readers.scanner import ScannerReader
+from ctpddr.io.readers.series import layout
+from ctpddr.io.readers.tiff import load_pages
+from ctpddr.io.stored import RawScan
+
+_STEP = "Rotation Step (deg)"
+_PARTS = "Number of connected scans"
+_TO_AXIS = "Object to Source (mm)"
+_TO_CAMERA = "Camera to Source (mm)"
+_PIXEL = "Image Pixel Size (um)"
+_MOST_DEGREES = 450  # a circular scan may overrun its turn, but not by this much
+
+
+class BrukerReader(ScannerReader):
+    suffixes = (".log",)
+    maker = "Bruker"
+    sections = ("Acquisition", "System")
+    shape_keys = ("Number of Rows", "Number of Columns")
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        with suppress(InputError, OSError):
+            if super().recognises(path) and path.is_file():
+                ini = Ini(path, cls.sections)
+                if ini.has_section("System") and re.match(
+                    "(?i)skyscan|bruker", ini.text("Scanner")
+                ):
+                    return True
+                return ini.has_section("Acquisition") and bool(ini.text(_TO_AXIS))
+        return False
+
+    def numbering(self, ini: Ini) -> Numbering:
+        digits = ini.count("Filename Index Length", 4)
+        prefix = ini.text("Filename Prefix") or ini.path.stem
+        return Numbering(ini.path.parent, prefix, digits, first=0)
+
+    def lies_with_slices(self, ini: Ini) -> bool:
+        ending = ini.path.stem.lower().removeprefix(ini.text("Filename Prefix").lower())
+        return bool(re.search(r"(^|_)rec(?![a-z])", ending))
+
+    def refuse_unsupported(self, ini: Ini, named: bool) -> None:
+        orbit = ini.text("Scanning Trajectory")
+        kind = ini.text("Type of Scan")
+        if orbit.lower() not in ("", "round", "circular") or re.search("(?i)spiral|helic", kind):
+            raise ini.error(
+                f"is a helical or other non-circular scan ({f'{orbit} {kind}'.strip()}), and only "
+                "circular ones are reconstructed; use Bruker's software"
+            )
+        whole, _, part = self.numbering(ini).prefix.partition("~")
+        own_log = part and ini.path.stem.lower() == f"{whole}~{part}".lower()
+        if _parts(ini) > 1 and not (named and own_log):
+            raise ini.error(
+                f"is an oversize scan of {_parts(ini)} connected parts, which are not joined; "
+                f"name one part's own log, such as {whole}~{part or '00'}.log, to reconstruct it"
+            )
+        if not (stored := ini.text("Image Format") or "TIFF").upper().startswith("TIF"):
+            raise ini.error(f"has projections in {stored}; set the scanner to save them as TIFF")
+
+    def degrees(self, ini: Ini, notes: list[str], warnings: list[str]) -> np.ndarray:
+        views = ini.count("Number of Files")
+        step = ini.positive(_STEP, flag="--arc or --angles FILE")
+        numbering = self.numbering(ini)
+        files = numbering.files()
+        if _camera_moves(ini) and len(files) > views + 1:
+            raise _not_stitched(ini)
+        if max(files) == views - 2:  # some models count a last file that they do not write
+            views -= 1
+        if (arc := views * step) > _MOST_DEGREES:
+            raise ini.error(
+                f"turns through {arc:g} degrees, as a helical scan does, and only circular ones "
+                "are reconstructed; if it is circular, give --angles FILE"
+            )
+        if ini.is_on("Use 360 Rotation") and abs(arc - 360) > 2.5 * step:
+            warnings.append(
+                f"{ini.path.name} speaks of a full turn, but its {views} steps make {arc:g} "
+                "degrees, which were taken; if edges are doubled, give --arc"
+            )
+        sign = -1 if ini.text("Rotation Direction").upper() == "CW" else 1
+        return (ini.number("Scanning Start Angle") or 0) + sign * step * np.arange(views)
+
+    def has_stated_shape(self, ini: Ini, raw: RawScan) -> bool:
+        fits = super().has_stated_shape(ini, raw)
+        if _camera_moves(ini) and not fits:
+            raise _not_stitched(ini)
+        return fits
+
+    def describe(self, ini: Ini, raw: RawScan, options: ScanOptions) -> None:
+        to_axis = ini.positive(_TO_AXIS, options.source_to_axis, "--source-to-axis")
+        to_camera = ini.positive(_TO_CAMERA, options.source_to_detector, "--source-to-detector")
+        per_micron = to_camera / to_axis / 1000  # the log's pixel is square, and lies at the axis
+        given = options.bin_width and options.bin_width / per_micron
+        pitch = ini.positive(_PIXEL, given, "--bin-width") * per_micron
+        raw.lengths = {
+            "bin_width": pitch,
+            "row_height": pitch,
+            "source_to_axis": to_axis,
+            "source_to_detector": to_camera,
+        }
+        raw.length_unit = "mm"
+        line = ini.number("Optical Axis (line)")
+        if line and self.has_stated_shape(ini, raw):
+            raw.center_row = raw.data.shape[1] - 1 - line
+            raw.notes.append(
+                f"Counted the optical axis, line {line:g}, from the bottom of the image, which "
+                f"makes it row {raw.center_row:g} (--center-row overrides)."
+            )
+        if _parts(ini) > 1:
+            raw.notes.append(f"This is one of {_parts(ini)} connected parts, which are not joined.")
+        _find_open_beam(ini, raw, options)
+
+
+def _find_open_beam(ini: Ini, raw: RawScan, options: ScanOptions) -> None:
+    """The level to which the scanner has flattened the images, or else the fields beside them."""
+    switch, level = "Flat Field Correction", "Reference Intensity"
+    if ini.is_on(switch) or not ini.text(switch):
+        raw.white_level = ini.positive(level) if ini.number(level) else None
+        return
+    _, flats, darks = layout(ini.path.parent)
+    raw.flat = load_pages(flats) if flats and not options.flat else None
+    raw.dark = load_pages(darks) if darks and not options.dark else None
+    if not (raw.flat or options.flat):
+        raw.warnings.append(
+            "the scanner's flat-field correction was off, so expect rings; give --flat"
+        )
+
+
+def _parts(ini: Ini) -> int:
+    return ini.count(_PARTS, 1)
+
+
+def _camera_moves(ini: Ini) -> bool:
+    return ini.count("Number of Horizontal Offset Positions", 1) > 1 or ini.is_on("Camera Offset")
+
+
+def _not_stitched(ini: Ini) -> InputError:
+    return ini.error(
+        "is a camera-offset scan whose files are not one stitched image for each view; "
+        "join the camera's positions in Bruker's software first"
+    )

@@ -1,0 +1,124 @@
+"""A scanner's numbered projections: which files they are, and the angle of each."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ctpddr.errors import InputError
+from ctpddr.io.options import ScanOptions
+from ctpddr.io.readers.series import tiffs_in
+from ctpddr.io.readers.tiff import load_pages
+from ctpddr.io.stored import RawScan
+
+_LONGEST_GAP = 0.05  # as a share of the views
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """Files named by a prefix and a number.
+
+    Attributes:
+        digits: To how many the number is padded.
+        first: The number of the first view.
+    """
+
+    folder: Path
+    prefix: str
+    digits: int
+    first: int
+
+    def name(self, number: int) -> str:
+        """The name that the scanner gives to a file."""
+        return f"{self.prefix}{number:0{self.digits}}.tif"
+
+    def files(self) -> dict[int, Path]:
+        """Those that exist, by ascending number."""
+        # Letters of an unknown code page stand for any that are not ASCII.
+        prefix = re.sub("\ufffd+", lambda _: r"[^\x00-\x7f]+", re.escape(self.prefix))
+        pattern = re.compile(rf"{prefix}(\d+)", re.IGNORECASE)
+        named = [
+            (match[1], path)
+            for path in tiffs_in(self.folder)
+            if (match := pattern.fullmatch(unicodedata.normalize("NFKC", path.stem)))
+        ]
+        # The width keeps scan1 + 0001 apart from scan10 + 0001 and from scan1 + 2.
+        width = self.digits
+        overflows = any(digits == "9" * width for digits, _ in named)
+        found: dict[int, Path] = {}
+        for digits, path in named:
+            fits = len(digits) == width or (overflows and len(digits) > width and digits[0] != "0")
+            if fits and found.setdefault(int(digits), path) != path:
+                raise InputError(
+                    f"{found[int(digits)].name} and {path.name} are the same view; remove one"
+                )
+        return dict(sorted(found.items()))
+
+
+def angles_are_given(options: ScanOptions) -> bool:
+    """Whether flags replace the scanner's angles."""
+    spread = options.arc is not None or options.endpoint is not None
+    return spread or isinstance(options.angles, str | tuple)
+
+
+def as_found(files: dict[int, Path], numbering: Numbering, options: ScanOptions) -> RawScan:
+    """Every file, for angles that come from flags."""
+    numbers = np.array(list(files))
+    steps = np.diff(numbers)
+    if len(set(steps)) > 1 and not isinstance(options.angles, str | tuple):
+        after = numbers[np.argmax(steps)]
+        raise InputError(
+            f"files are missing after {numbering.name(after)}, so the views are not evenly "
+            "spread; leave out --arc and --endpoint"
+        )
+    return _projections(list(files.values()))
+
+
+def as_planned(
+    files: dict[int, Path], numbering: Numbering, degrees: np.ndarray, options: ScanOptions
+) -> RawScan:
+    """The files of the planned views, each with the angle that belongs to its number."""
+    lowest, notes = min(files), []
+    first = lowest if lowest < numbering.first or len(files) >= len(degrees) else numbering.first
+    if max(files) > first + len(degrees):
+        raise InputError(
+            f"the scan has {len(degrees)} views, but the files go on to {files[max(files)].name}; "
+            "move other scans' files away, or list every file's angle with --angles FILE"
+        )
+    if options.angles == len(files) == len(degrees) + 1 > 2:  # the user counts the extra frame
+        degrees = np.append(degrees, 2 * degrees[-1] - degrees[-2])
+    elif len(degrees) > 2 and options.angles != len(degrees):
+        closes = abs(abs(degrees[-1] - degrees[0]) - 360) < 0.1 * abs(degrees[1] - degrees[0])
+        degrees = degrees[:-1] if closes else degrees
+    if extra := [path.name for number, path in files.items() if number >= first + len(degrees)]:
+        notes.append(f"Left out {' and '.join(extra)}, which the scanner adds after the last view.")
+    present = np.array([first + view in files for view in range(len(degrees))])
+    views = np.flatnonzero(present)
+    warnings = []
+    if not present.all():
+        missing = (
+            f"{len(degrees) - len(views)} of {len(degrees)} projections are missing, the first "
+            f"being {numbering.name(first + int(np.argmin(present)))}"
+        )
+        gap = np.diff([-1, *views, len(degrees)]).max() - 1
+        if gap > max(1, _LONGEST_GAP * len(degrees)):
+            raise InputError(
+                f"{missing}; copy them again, or list the others' angles with --angles FILE"
+            )
+        warnings.append(f"{missing}; the others keep their angles, but copy them again if you can")
+    raw = _projections([files[first + view] for view in views.tolist()])
+    raw.angles, raw.angle_unit, raw.direction_known = degrees[views], "degrees", False
+    raw.notes, raw.warnings = notes, warnings
+    return raw
+
+
+def _projections(files: list[Path]) -> RawScan:
+    pages = load_pages(files)
+    if len(files) < 2 or pages.shape[0] != len(files):
+        raise InputError(
+            f"{files[0].name} is not one of a series with one projection in each file; "
+            "copy the scanner's own files"
+        )
+    return RawScan(pages, axes="views,slices,bins", data_kind="counts", cone=True)

@@ -1,0 +1,105 @@
+"""Folders as Nikon and Bruker scanners leave them, from counts (rows, views, bins).
+
+A geometry is a `ConeBeam` in mm with evenly spaced angles. Its `center` is not written, since
+readers take it from the data. `changes` replace or add keys, and None removes one.
+"""
+
+import numpy as np
+import tifffile
+
+
+def write_nikon(folder, counts, geometry, white_level=60000, name="part", changes=None):
+    """Return the .xtekct file. Beside it go `_ctdata.txt`, a preview and a folder of slices."""
+    rows, views, bins = counts.shape
+    start, step = _start_and_step(geometry)
+    keys = {
+        "Name": name,
+        "InputName": name,
+        "InputSeparator": "_",
+        "InputDigits": 4,
+        "InputFolderName": "",
+        "Units": "mm",
+        "SrcToObject": geometry.source_to_axis,
+        "SrcToDetector": geometry.source_to_detector,
+        "DetectorPixelsX": bins,
+        "DetectorPixelsY": rows,
+        "DetectorPixelSizeX": geometry.bin_width,
+        "DetectorPixelSizeY": geometry.row_height,
+        "Projections": views,
+        "InitialAngle": start,
+        "AngularStep": step,
+        "WhiteLevel": white_level,
+    }
+    write_images(folder, f"{name}_{{:04}}.tif", counts, first=1)
+    write_images(folder / f"{name}_01", f"{name}_01_{{:04}}.tif", _slices(counts))
+    tifffile.imwrite(folder / f"{name}_preview.tif", _slices(counts)[:, 0])
+    write_ctdata(folder / "_ctdata.txt", step * np.arange(views + 1))
+    return _write_keys(folder / f"{name}.xtekct", {"XTekCT": keys | (changes or {})})
+
+
+def write_bruker(folder, counts, geometry, white_level=60000, name="bone_", changes=None):
+    """Return the .log file. Beside it go previews and a folder of slices with its own log."""
+    rows, views, bins = counts.shape
+    start, step = _start_and_step(geometry)
+    assert geometry.row_height == geometry.bin_width, "these scanners have square pixels"
+    keys = {
+        "Filename Prefix": name,
+        "Number of Files": views,
+        "Number of Rows": rows,
+        "Number of Columns": bins,
+        "Image Format": "TIFF",
+        "Object to Source (mm)": geometry.source_to_axis,
+        "Camera to Source (mm)": geometry.source_to_detector,
+        "Image Pixel Size (um)": 1000 * geometry.bin_width / geometry.magnification,
+        "Optical Axis (line)": rows - 1 - geometry.center_row,
+        "Scanning Start Angle": start,
+        "Rotation Step (deg)": abs(step),
+        "Rotation Direction": "CC" if step > 0 else "CW",
+        "Use 360 Rotation": "YES" if views * abs(step) > 359 else "NO",
+        "Scanning Trajectory": "ROUND",
+        "Flat Field Correction": "ON",
+        "Reference Intensity": white_level,
+    }
+    sections = {"System": {"Scanner": "SkyScan0000"}, "Acquisition": keys | (changes or {})}
+    write_images(folder, f"{name}{{:04}}.tif", counts)
+    for ending in "_spr", "_arc", "_pp1", "_pp2":
+        tifffile.imwrite(folder / f"{name}{ending}.tif", _slices(counts)[:, 0])
+    slices = folder / f"{name}Rec"
+    write_images(slices, f"{name}_rec{{:04}}.tif", _slices(counts))
+    _write_keys(slices / f"{name}_rec.log", sections | {"Reconstruction": {"First Section": 0}})
+    return _write_keys(folder / f"{name}.log", sections)
+
+
+def write_images(folder, pattern, counts, first=0):
+    """One 16-bit TIFF for each view."""
+    folder.mkdir(parents=True, exist_ok=True)
+    images = np.clip(np.round(counts), 0, 2**16 - 1).astype("u2").transpose(1, 0, 2)
+    for number, image in enumerate(images, first):
+        tifffile.imwrite(folder / pattern.format(number), image)
+
+
+def write_ctdata(path, degrees):
+    lines = ["Projections\tFrames\tExposure(ms)", f"{len(degrees) - 1}\t1\t250.00"]
+    lines += ["Projection\tAngle(deg)\tTime(s)"]
+    lines += [f"{n}\t{angle:08.4f}\t{n / 4:08.4f}" for n, angle in enumerate(degrees, 1)]
+    path.write_text("\n".join(lines) + "\n", newline="\r\n")
+
+
+def _slices(counts):
+    """Enough to pass for a series."""
+    return np.full((counts.shape[2], 8, counts.shape[2]), 100, "u2")
+
+
+def _start_and_step(geometry):
+    degrees = np.degrees(geometry.angles)
+    step = (degrees[-1] - degrees[0]) / (len(degrees) - 1)
+    assert np.allclose(np.diff(degrees), step), "the settings hold only even steps"
+    return float(degrees[0]), float(step)
+
+
+def _write_keys(path, sections):
+    lines = []
+    for section, keys in sections.items():
+        lines += [f"[{section}]", *(f"{k}={v}" for k, v in keys.items() if v is not None)]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\r\n")
+    return path
