@@ -34,6 +34,7 @@ class _FusedSystem(System):
         return self.products[0] if term == 0 else self.operators[term].forward(self.v)
 
     def set_matrix(self, shift: Scalar, factors: list[Scalar]) -> None:
+        vars(self).pop("field", None)  # Its memory serves the preconditioner.
         super().set_matrix(shift, factors)
         self.table, self.field = _table([shift, factors[0]], self.v), _field(factors[1], self.v)
 
@@ -61,6 +62,7 @@ class FusedPddr(Pddr):
 
     def residual(self) -> Tensor:
         p = self.primal.point
+        self._forget_values()
         return _run("residual", torch.empty_like(p), self.table, p, *self._arrays())
 
     def relax(self, theta: float) -> None:
@@ -79,6 +81,7 @@ class FusedPddr(Pddr):
 
     def _set_matrix(self) -> None:
         self._forget_values()  # The kernels recompute them.
+        vars(self).pop("tv_sigma", None)
         super()._set_matrix()
         primal, (data, tv) = self.primal, self.duals
         shrink = [1 / (1 + each.step * each.function.strong_convexity) for each in (primal, data)]

@@ -29,6 +29,7 @@ from ctpddr.solvers.reports import Progress
 
 _CACHED_PIXELS = 2**17  # A CPU solves about this many pixels at a time, which stay in its cache.
 _MOST_PIXELS = 2**23  # The state of so many takes about 2 GB.
+_VOLUME_RESTART = 2  # Each direction that the inner solver keeps takes three volumes of memory.
 _MARGIN = 1.001  # Krylov estimates approach a norm from below.
 
 
@@ -165,6 +166,7 @@ class CTProblem:
             reduction=1e-2 if self.options.steps == "certified" else 0.5,
             keep_dual=1 if keep_dual else None,
             pddr=self.prior.pddr(problem),
+            restart=_VOLUME_RESTART if geometry.ndim > 2 and self.options.steps == "auto" else 20,
         )
 
     def _rule(self, part: slice, guide: Tensor | None) -> StepRule:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from ctpddr.operators.cosine import cosine_filter, frequencies, quick_size
 from ctpddr.priors import Prior
 from ctpddr.reconstruction import steps
 from ctpddr.reconstruction.spectrum import OperatorSpectrum
-from ctpddr.solvers.batching import Scalar, add_, broadcast_like, is_field
+from ctpddr.solvers.batching import Scalar, broadcast_like, is_field
 from ctpddr.solvers.problem import Preconditioner
 
 
@@ -21,6 +22,8 @@ class CosinePreconditioner(Preconditioner):
     """The cosine transform diagonalises V* W R nearly, and for TV the prior's K* K exactly."""
 
     per_problem = ("density", "gains", "correction")
+    gains: Any
+    correction: Any
 
     def __init__(
         self, geometry: Geometry, spectrum: OperatorSpectrum, prior: Prior, density: Tensor
@@ -36,7 +39,8 @@ class CosinePreconditioner(Preconditioner):
 
     def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
         smooth, spokes = self.symbols
-        data, prior, self.correction = factors[0] * self.density, factors[1], None
+        data, prior = factors[0] * self.density, factors[1]
+        self.gains = self.correction = None  # Their memory serves the new ones.
         symbol = torch.add(smooth, spokes, alpha=self.peak * subsets / 2)
         symbol = symbol.clamp_(max=self.lambda_max) * broadcast_like(data, symbol)
         symbol.add_(broadcast_like(shift, symbol))
@@ -47,7 +51,8 @@ class CosinePreconditioner(Preconditioner):
             rest = broadcast_like(shift + data * self.curvature, diagonal)
             uniform = 1 / (rest + self.typical * broadcast_like(prior, diagonal))
             self.correction = diagonal.add_(rest).reciprocal_().sub_(uniform)
-        self.gains = add_(symbol, prior, self.prior_symbol).reciprocal_()
+        gains = torch.addcmul(symbol, broadcast_like(prior, symbol), self.prior_symbol)
+        self.gains = gains.reciprocal_()
 
     def __call__(self, residual: Tensor) -> Tensor:
         change = cosine_filter(residual, self.gains)
@@ -68,4 +73,4 @@ def _symbols(
     radius = np.hypot(*frequencies(size)[-2:])
     smooth = curvature / np.maximum(radius, curvature / lambda_max)
     tables = smooth, np.sinc(radius / (2 * math.pi)) ** 2
-    return tuple(torch.tensor(table, dtype=dtype).to(device).expand(1, *size) for table in tables)
+    return tuple(torch.tensor(table, dtype=dtype).to(device)[None] for table in tables)

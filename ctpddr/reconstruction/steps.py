@@ -6,14 +6,14 @@ tv / (curvature contrast), about the size in pixels of the detail that the weigh
 products of their powers, so they do not depend on any unit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctpddr.priors import Prior
 from ctpddr.solvers import step_rules
-from ctpddr.solvers.batching import broadcast_like, dot, ratio
+from ctpddr.solvers.batching import Scalar, broadcast_like, dot, is_field, ratio
 from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.problem import StepRule, Steps
 from ctpddr.solvers.variable import Variable
@@ -85,36 +85,50 @@ class StepSchedule(StepRule):
         self.prior, self.guide, self.theta = prior, guide, theta
         self.boost = torch.ones_like(self.tau)
         self.earlier: list[Tensor] = []
-        self.steps = self._steps(0, None)
+        self.steps = self._steps(0, self._prior_step(0, None))
 
     def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
         phase = iteration % CHECK_EVERY
         changed = phase == 0 and 0 < iteration <= _LAST_CHANGE
         if changed:
+            sigma = self._prior_step(iteration, primal.value if self.guide is None else self.guide)
             if iteration >= 2 * CHECK_EVERY:
                 self._balance(primal, duals[1])
-            self.steps = self._steps(iteration, primal.value if self.guide is None else self.guide)
+            self.steps = self._steps(iteration, sigma)
         self.steps.theta = self.theta or (1.0 if phase == CHECK_EVERY - 1 else 2 - FITTED.under_two)
         return changed
 
     def _balance(self, primal: Variable, prior: Variable) -> None:
         """Compare the latest moves of x and of the dual variables, in the metric of the steps."""
-        subgradient = (primal.point - primal.value).div_(broadcast_like(primal.step, primal.value))
-        now = [primal.value, subgradient, prior.value]
+        parts = primal.point, primal.value, prior.value, prior.step
+        point, value, y, step = (_sample(part, primal.point) for part in parts)
+        now = [value, (point - value).div_(broadcast_like(primal.step, value)), y]
         if self.earlier:
             x, slope, y = (old.sub_(new) for old, new in zip(self.earlier, now, strict=True))
-            dual = dot(slope, slope) * primal.step + dot(y, y / broadcast_like(prior.step, y))
+            dual = dot(slope, slope) * primal.step + dot(y, y / broadcast_like(step, y))
             excess = ratio(dot(x, x) / primal.step, dual)
             shorter = torch.where(excess < FITTED.boost_below, 1 / 1.5, 1.0)
             factor = torch.where(excess > FITTED.boost_above, 1.5, shorter)
             self.boost = (self.boost * factor).clamp(1, _MOST_BOOST)
         self.earlier = now
 
-    def _steps(self, iteration: int, image: Tensor | None) -> Steps:
-        age = (iteration + FITTED.first_age) / 50
-        flat = self.flat * age**FITTED.flat_growth
-        sigma = flat if image is None else self.prior.dual_step(flat, self.edge / age, image)
-        return Steps(self.tau * self.boost / age**FITTED.tau_decay, (self.data, sigma), 1.0)
+    def _prior_step(self, iteration: int, image: Tensor | None) -> Scalar:
+        flat, edge = self.flat * _age(iteration) ** FITTED.flat_growth, self.edge / _age(iteration)
+        return flat if image is None else self.prior.dual_step(flat, edge, image)
+
+    def _steps(self, iteration: int, sigma: Scalar) -> Steps:
+        tau = self.tau * self.boost / _age(iteration) ** FITTED.tau_decay
+        return Steps(tau, (self.data, sigma), 1.0)
+
+
+def _age(iteration: int) -> float:
+    return (iteration + FITTED.first_age) / 50
+
+
+def _sample(values: Any, images: Tensor) -> Any:
+    """Of a volume, every fifth line of each slice stands for all, which saves memory."""
+    thinned = images.ndim > 3 and is_field(values) and values.shape[-3:] == images.shape[-3:]
+    return values[..., ::5, :].contiguous() if thinned else values
 
 
 def baseline_steps(

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctpddr.kernels.heap import release_freed
 from ctpddr.solvers.batching import Batched, add_, broadcast_like, dot, ratio
 from ctpddr.solvers.system import SearchDirection, System
 
@@ -37,25 +38,22 @@ class Gmres(InnerSolver):
     Where it may not wait for the device, it takes as many steps as it last needed.
     """
 
-    restart = 20
-
-    def __init__(self, tol: float, max_iter: int) -> None:
-        self.tol, self.max_iter = tol, max_iter
+    def __init__(self, tol: float, max_iter: int, restart: int = 20) -> None:
+        self.tol, self.max_iter, self.restart = tol, max_iter, restart
         self.needed = 2
 
     def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
         self.before = self.after = dot(residual, residual)
         self.goal = self.tol**2 * self.before + torch.finfo(residual.dtype).tiny ** 0.9
         limit = self.max_iter if may_wait else self.needed
-        restart = max(3, min(self.restart, 2**25 // residual.numel()))  # Bounds the memory.
+        restart = min(self.restart, max(3, 2**25 // residual.numel()))  # Bounds the memory.
         basis: list[tuple[SearchDirection, Tensor]] = []
         source = residual
         for done in range(1, limit + 1):
-            direction = system.direction(self.search(system, source))
-            for earlier, square in basis:
-                overlap = -ratio(dot(direction.matvec, earlier.matvec), square)
-                for mine, theirs in zip(direction.tensors(), earlier.tensors(), strict=True):
-                    add_(mine, overlap, theirs)
+            source = self.search(system, source)
+            release_freed(source)
+            direction = system.direction(source)
+            _orthogonalise(direction, basis)
             square, along = dot(direction.matvec, direction.matvec), dot(residual, direction.matvec)
             length = torch.where(self.after > self.goal, ratio(along, square), 0)
             system.move(length, direction)
@@ -67,16 +65,22 @@ class Gmres(InnerSolver):
             basis = [*basis, (direction, square)] if len(basis) + 1 < restart else []
             if basis:  # After a poor step the residual is nothing new, but M d is.
                 poor = broadcast_like(self.after > 0.8 * previous, residual)
-                matvec = direction.matvec * broadcast_like(
-                    ratio(self.after, square).sqrt(), residual
-                )
-                source = torch.where(poor, matvec, residual)
+                scale = broadcast_like(ratio(self.after, square).sqrt(), residual)
+                source = torch.where(poor, direction.matvec * scale, residual)
+            del direction  # The next one needs its memory.
         if may_wait:
             self.needed = done
 
     def search(self, system: System, residual: Tensor) -> Tensor:
         """A new direction for v."""
         return system.preconditioner(residual)
+
+
+def _orthogonalise(direction: SearchDirection, basis: list[tuple[SearchDirection, Tensor]]) -> None:
+    for earlier, square in basis:
+        overlap = -ratio(dot(direction.matvec, earlier.matvec), square)
+        for mine, theirs in zip(direction.tensors(), earlier.tensors(), strict=True):
+            add_(mine, overlap, theirs)
 
 
 class Sgd(Gmres):
@@ -90,8 +94,8 @@ class Sgd(Gmres):
     subsets = 4
     steps = 2
 
-    def __init__(self, tol: float, max_iter: int, seed: int) -> None:
-        super().__init__(tol, max_iter)
+    def __init__(self, tol: float, max_iter: int, restart: int, seed: int) -> None:
+        super().__init__(tol, max_iter, restart)
         self.random = np.random.default_rng(seed)
 
     def search(self, system: System, residual: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class Run:
         self.monitor: Monitor | None = Monitor(method.problem.start)
         batch = len(method.x)
         self.active = np.arange(batch)
-        self.x = torch.empty_like(method.x)
+        self.x = method.x.new_empty(batch, 0)  # `current` makes room when it is needed.
         self.dual: Tensor | None = None
         self.converged = np.zeros(batch, bool)
         self.inner_missed = np.zeros(batch, bool)
@@ -82,6 +82,8 @@ class Run:
     def current(self) -> Tensor:
         """The iterates of all problems, finished or not."""
         if self.method is not None:
+            if not self.x.numel():
+                self.x = torch.empty_like(self.method.x)
             self.x[self._on_device(self.active)] = self.method.x
         return self.x
 

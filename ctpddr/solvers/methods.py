@@ -23,22 +23,27 @@ def start_run(
     reduction: float,
     keep_dual: int | None,
     pddr: type[Pddr] = Pddr,
+    restart: int = 20,
 ) -> Run:
-    """Set up a run. `reduction` is the default `inner_tol` of `gmres` and `sgd`."""
+    """Set up a run. `reduction` is the default `inner_tol` of `gmres` and `sgd`, and
+    `restart` the most directions that they keep."""
     method: Method
     if options.is_pddr:
-        method = pddr(problem, rule, _inner_solver(options, problem, reduction), mu)
+        method = pddr(problem, rule, _inner_solver(options, problem, reduction, restart), mu)
     else:
         method = BASELINES[str(options.method)](problem, rule.steps)
     quick = options.is_pddr and options.steps == "auto"
     return Run(method, options.tol, options.max_iter or (3000 if quick else 20000), keep_dual)
 
 
-def _inner_solver(options: SolverOptions, problem: Problem, reduction: float) -> InnerSolver:
+def _inner_solver(
+    options: SolverOptions, problem: Problem, reduction: float, restart: int
+) -> InnerSolver:
+    krylov = options.inner_tol or reduction, options.inner_max_iter or 200, restart
     if options.inner == "gmres":
-        return Gmres(options.inner_tol or reduction, options.inner_max_iter or 200)
+        return Gmres(*krylov)
     if options.inner == "sgd":
-        return Sgd(options.inner_tol or reduction, options.inner_max_iter or 200, options.seed)
+        return Sgd(*krylov, options.seed)
     if options.inner == "direct":
         return Direct(problem.start[0].numel())
     tol = options.inner_tol or min(1e-6, options.tol / 100)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
+from ctpddr.kernels.heap import release_freed
 from ctpddr.solvers.batching import Scalar, add_, broadcast_like, norm
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
@@ -62,11 +63,13 @@ class Pddr(Method):
         return self.primal.value
 
     def step(self, iteration: int, check: bool) -> None:
+        release_freed(self.system.v)
         if self.rule.advance(iteration, self.primal, self.duals):
             steps = self.rule.steps
             for variable, step in zip(
                 [self.primal, *self.duals], (steps.tau, *steps.sigma), strict=True
             ):
+                release_freed(self.system.v)
                 variable.change_step(step)
             self._set_matrix()
         if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
@@ -103,6 +106,7 @@ class Pddr(Method):
         return self.inner.status()
 
     def _set_matrix(self) -> None:
+        release_freed(self.system.v)
         factors = [dual.coupling(self.primal.step) for dual in self.duals]
         self.system.set_matrix(self.primal.damping, factors)
 

@@ -43,7 +43,6 @@ class Variable(Batched):
 
     def change_step(self, step: Scalar) -> None:
         """Keep the value and the subgradient (point - value) / step, so nothing gained is lost."""
-        self.point.lerp_(
-            self.value, 1 - broadcast_like(step, self.point) / broadcast_like(self.step, self.point)
-        )
+        share = broadcast_like(step, self.point) / broadcast_like(self.step, self.point)
+        self.point.lerp_(self.value, 1 - share)
         self.step = step

@@ -1,0 +1,22 @@
+"""Hand freed memory back to the system.
+
+Torch aligns its tensors, and glibc does not reuse a freed aligned block for the next one of that
+size. A loop over volumes would therefore come to hold half as much again as it uses.
+"""
+
+import ctypes
+from contextlib import suppress
+from typing import Any
+
+from torch import Tensor
+
+_WORTH_IT = 2**16  # values; below this, the call costs more than the room is worth
+_trim: Any = None
+with suppress(OSError, AttributeError, TypeError):
+    _trim = ctypes.CDLL(None).malloc_trim
+
+
+def release_freed(images: Tensor) -> None:
+    """Do so if these are volumes in the host's memory. Slices are too quick to pay for it."""
+    if _trim and images.ndim > 3 and images.is_cpu and images.numel() >= _WORTH_IT:
+        _trim(ctypes.c_size_t(0))
