@@ -68,6 +68,26 @@ def footprint(gap, remainder, ramp, width, width_skew, MODEL: tl.constexpr):
 
 
 @triton.jit
+def shadow(detector, i, j):
+    """The fractional bin that pixel (i, j) falls on, and the inverse of its magnification."""
+    a = tl.load(detector) + tl.load(detector + 1) * i + tl.load(detector + 2) * j
+    b = tl.load(detector + 3) + tl.load(detector + 4) * i + tl.load(detector + 5) * j
+    return a / b, b
+
+
+@triton.jit
+def link(offsets, traits, k, bins, i, j, MODEL: tl.constexpr, SHARED: tl.constexpr):
+    """The weight of pixel (i, j) on bin k, the ray's `by_columns`, and its crossing (m, u)."""
+    offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = load_ray(
+        offsets, traits, tl.minimum(k, bins - 1), bins, SHARED
+    )
+    m, n = tl.where(by_columns, j, i), tl.where(by_columns, i, j)
+    coarse, rest = offset + slope * m, offset_rest + slope_rest * m
+    weight = length * footprint(n - coarse, rest, ramp, width + step * m, skew, MODEL)
+    return weight, by_columns, m, coarse + rest
+
+
+@triton.jit
 def _gather(source, index, weight, wanted, LANES: tl.constexpr):
     """`weight` times entry `index` of every lane, as (threads, LANES)."""
     address = (source + index * LANES)[:, None] + tl.arange(0, LANES)[None, :]
@@ -129,17 +149,11 @@ def transpose(
 
     total = tl.zeros((THREADS, LANES), dtype)
     for _ in range(views):
-        a = tl.load(detector) + tl.load(detector + 1) * i + tl.load(detector + 2) * j
-        b = tl.load(detector + 3) + tl.load(detector + 4) * i + tl.load(detector + 5) * j
-        first = first_tap(a / b, lead, bins)
+        position, _shrink = shadow(detector, i, j)
+        first = first_tap(position, lead, bins)
         for tap in range(TAPS):
             k = first + tap
-            offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = (
-                load_ray(offsets, traits, tl.minimum(k, bins - 1), bins, SHARED)
-            )
-            m, n = tl.where(by_columns, j, i), tl.where(by_columns, i, j)
-            gap, rest = n - (offset + slope * m), offset_rest + slope_rest * m
-            weight = length * footprint(gap, rest, ramp, width + step * m, skew, MODEL)
+            weight, _by_columns, _m, _u = link(offsets, traits, k, bins, i, j, MODEL, SHARED)
             total += _gather(source, k, weight, k < bins, LANES)
         source += bins * LANES
         offsets += 2 * bins

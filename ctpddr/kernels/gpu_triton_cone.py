@@ -11,7 +11,7 @@ belongs to the orbit's plane has the shape (COLUMNS, 1), and serves the whole sp
 import triton
 import triton.language as tl
 
-from ctpddr.kernels.gpu_triton import first_tap, footprint, load_ray
+from ctpddr.kernels.gpu_triton import first_tap, footprint, link, load_ray, shadow
 
 _SIZES = ["rows", "views", "bins", "slices", "height", "width"]
 
@@ -118,21 +118,15 @@ def transpose(
 
     total = tl.zeros((COLUMNS, SPAN), dtype)
     for _ in range(views):
-        a = tl.load(detector) + tl.load(detector + 1) * i + tl.load(detector + 2) * j
-        b = tl.load(detector + 3) + tl.load(detector + 4) * i + tl.load(detector + 5) * j
-        first = first_tap(a / b, lead, bins)
+        position, b = shadow(detector, i, j)
+        first = first_tap(position, lead, bins)
         for tap in range(TAPS):
             k = first + tap
-            offset, offset_rest, by_columns, slope, slope_rest, ramp, length, wide, step, skew = (
-                load_ray(offsets, traits, tl.minimum(k, bins - 1), bins, SHARED)
-            )
-            m, n = tl.where(by_columns, j, i), tl.where(by_columns, i, j)
-            coarse, rest = offset + slope * m, offset_rest + slope_rest * m
-            weight = length * footprint(n - coarse, rest, ramp, wide + step * m, skew, MODEL)
+            weight, by_columns, m, u = link(offsets, traits, k, bins, i, j, MODEL, SHARED)
             if MODEL == "pixel":
                 h = tl.minimum(tl.maximum(aspect * b, least), most)
             else:
-                h = _row_height(detector, by_columns, m, coarse + rest, aspect, least, most)
+                h = _row_height(detector, by_columns, m, u, aspect, least, most)
             total += weight * _resample(
                 source + k.to(tl.int64) * rows, rows, (k < bins) & (weight != 0), z - center_slice,
                 center_row, h, axial_lead, AXIAL_TAPS, MODEL, True,

@@ -33,7 +33,7 @@ class PortableKernel:
         for views, bins in blocks(rays.views, rays.bins, rays.pixel_window.taps * lines):
             links = links_of_rays(rays, rays.tables[images.dtype], views, bins, slice(0, lines))
             for group in spans(len(images), SLICES):
-                values = images[group].flatten(1).index_select(1, links.index.flatten())
+                values = images[group].flatten(1).index_select(1, links.entries.flatten())
                 values = values.view(-1, *links.weights.shape).mul_(links.weights)
                 sinograms[group, views, bins] = values.sum((3, 4))
         return sinograms
@@ -45,7 +45,7 @@ class PortableKernel:
         for views, span in blocks(rays.views, rows * columns, rays.bin_window.taps):
             links = links_of_pixels(rays, rays.tables[sinograms.dtype], views, span)
             for group in spans(len(images), SLICES):
-                values = at_bins(sinograms[group, views].transpose(0, 1), links.index)
+                values = at_bins(sinograms[group, views].transpose(0, 1), links.entries)
                 images[group, span].add_((values * links.weights[:, None]).sum((0, 2)))
         return images.view(-1, rows, columns)
 

@@ -32,7 +32,7 @@ class PortableConeKernel:
             for views, bins in blocks(plane.views, plane.bins, per_ray):
                 links = links_of_rays(plane, table, views, bins, lines)
                 h = self._heights(links, table.detector[views, :, None, None, None])
-                block = [part.flatten(0, 1) for part in (links.index, links.weights, h)]
+                block = [part.flatten(0, 1) for part in (links.entries, links.weights, h)]
                 for group in spans(len(volumes), portable.SLICES):
                     values = self._resample(columns[group], *block, back=False).sum((2, 3))
                     sinograms[group, :, views, bins].add_(values.mT.unflatten(2, h.shape[:2]))
@@ -48,7 +48,7 @@ class PortableConeKernel:
         for views, span in blocks(plane.views, pixels, plane.bin_window.taps * self._longest):
             links = links_of_pixels(plane, table, views, span)
             h = self._heights(links, table.detector[views, :, None, None])
-            block = starts[views] + links.index, links.weights, h
+            block = starts[views] + links.entries, links.weights, h
             for group in spans(len(volumes), portable.SLICES):
                 values = self._resample(columns[group], *block, back=True).sum((1, 2))
                 volumes[group, :, span].add_(values.mT)

@@ -13,7 +13,7 @@ from ctpddr.kernels.rays import FLAT
 class Links(NamedTuple):
     """A block of weights, and the pixels or bins that they apply to."""
 
-    index: Tensor
+    entries: Tensor
     weights: Tensor
     by_columns: Tensor
     m: Tensor

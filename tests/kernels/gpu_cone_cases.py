@@ -36,7 +36,9 @@ if __name__ == "__main__":
     small = OFF_CENTRE.replace(size=(5, 2, 3), angles=[0.8], bins=5, center=2.2)
     found = {"one warp": run(small, "joseph")}
     gpu.WARP = 1024  # The interpreter takes as long for a large tile as for a small one.
-    found |= {f"{name}, {m}": run(CONES[name], m) for name in CONES for m in CONE_MODELS}
+    for name, cone in CONES.items():  # At 0.8, some rays march along rows and some along columns.
+        views = cone if cone is OFF_CENTRE else cone.replace(angles=[0.8])
+        found |= {f"{name}, {m}": run(views, m) for m in CONE_MODELS}
     found |= {f"float64, {m}": run(small, m, torch.float64) for m in CONE_MODELS}
     found["transposes"] = [transpose_gap(gpu.TritonConeKernel, small, m) for m in CONE_MODELS]
     gpu.WARP, gpu.LONGEST_SPAN = 16, 4

@@ -149,12 +149,12 @@ def test_memory_is_bounded():
 
 @pytest.mark.parametrize("model", ["strip", "pixel"])
 def test_a_cone_holds_nothing_larger_than_a_block_but_its_volumes_and_data(monkeypatch, model):
-    monkeypatch.setattr(portable, "BLOCK", 10_000)
+    monkeypatch.setattr(portable, "BLOCK", 4000)
     monkeypatch.setattr(portable, "SLICES", 2)
-    cone = ConeBeam((50, 12, 12), 2, 12, 2.0, source_to_axis=40, source_to_detector=80, rows=70)
+    cone = ConeBeam((50, 8, 8), 1, 8, 2.0, source_to_axis=40, source_to_detector=80, rows=70)
     whole = {4 * math.prod(shape) for shape in (cone.size, cone.sinogram_shape)}
     sizes = {tensor.numel() for tensor in round_trip_on_meta(cone, model, 4)}
-    assert 10_000 < max(sizes - whole) <= 20_000
+    assert 4000 < max(sizes - whole) <= 8000
 
 
 @pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no Apple GPU")
