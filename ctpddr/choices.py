@@ -80,3 +80,11 @@ def parse_range(name: str, value: Any) -> slice:
     if not match:
         raise InputError(f"{name} is {value!r}; give a range such as 10:101")
     return slice(*(None if end is None else int(end) for end in match.groups()))
+
+
+def parse_size(name: str, value: str) -> int:
+    """Read a number of bytes such as "4G", "1.5 GB" or "800MiB", in powers of 1024."""
+    match = re.fullmatch(r"\s*(\d{1,12}\.?\d*|\.\d+)\s*([KMGT])(?:I?B)?\s*", value.upper())
+    if not match or not float(match[1]):
+        raise InputError(f"{name} is {value!r}; give a size with its unit, such as 4G or 800M")
+    return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2])))

@@ -31,10 +31,10 @@ class Phantom:
     ellipses: tuple[tuple[float, ...], ...]
     heights: tuple[tuple[float, float], ...] = ()
 
-    def image(self, geometry: Geometry) -> NDArray[np.float32]:
-        """The mean over each pixel, (H, W), or over each voxel, (D, H, W)."""
+    def image(self, geometry: Geometry, slices: range | None = None) -> NDArray[np.float32]:
+        """The mean over each pixel, (H, W), or each voxel, (D, H, W), of all or some slices."""
         if geometry.ndim == 3:
-            return self._volume(geometry)
+            return self._volume(geometry, slices or range(geometry.size[0]))
         height, width = geometry.size
         step = 2 / min(height, width)
         x = (np.arange(width) - (width - 1) / 2) * step
@@ -50,10 +50,13 @@ class Phantom:
             image[i, j] += ellipse[0] * (covered - (radius[i, j] <= 1))
         return image.astype(np.float32)
 
-    def sinogram(self, geometry: Geometry) -> NDArray[np.float32]:
-        """Exact line integrals, averaged over each detector pixel. No projector is involved."""
+    def sinogram(self, geometry: Geometry, rows: range | None = None) -> NDArray[np.float32]:
+        """Exact line integrals, averaged over each detector pixel. No projector is involved.
+
+        Of a volume's, `rows` picks some.
+        """
         if geometry.ndim == 3:
-            return self._projections(geometry)
+            return self._projections(geometry, np.array(rows or range(geometry.sinogram_shape[0])))
         unit = min(geometry.size) * geometry.pixel_size / 2
         total = np.zeros(geometry.sinogram_shape)
         for offset in _OFFSETS:
@@ -68,11 +71,11 @@ class Phantom:
     def _ellipsoids(self) -> Iterator[tuple[tuple[float, ...], tuple[float, float]]]:
         return zip(self.ellipses, self.heights or [(1e6, 0.0)] * len(self.ellipses), strict=True)
 
-    def _volume(self, geometry: Geometry) -> NDArray[np.float32]:
+    def _volume(self, geometry: Geometry, slices: range) -> NDArray[np.float32]:
         """Each of a voxel's four vertical lines lies in an ellipsoid over a known length."""
-        (depth, height, width), step = geometry.size, 2 / min(geometry.size[1:])
-        volume = np.zeros(geometry.size, np.float32)
-        bottoms = ((np.arange(depth) - geometry.center_slice - 0.5) * step).astype(np.float32)
+        (_, height, width), step = geometry.size, 2 / min(geometry.size[1:])
+        volume = np.zeros((len(slices), height, width), np.float32)
+        bottoms = ((np.array(slices) - geometry.center_slice - 0.5) * step).astype(np.float32)
         for across, down in itertools.product(_HALVES, repeat=2):
             x = (np.arange(width) + across - (width - 1) / 2) * step
             y = ((height - 1) / 2 - np.arange(height) - down) * step
@@ -86,14 +89,14 @@ class Phantom:
                 volume[k, i, j] += inside.clip(min=0) * np.float32(ellipse[0] / (4 * step))
         return volume
 
-    def _projections(self, geometry: Geometry) -> NDArray[np.float32]:
+    def _projections(self, geometry: Geometry, rows: np.ndarray) -> NDArray[np.float32]:
         """The upright plane through a ray cuts each ellipsoid in an ellipse."""
         unit, plane = min(geometry.size[1:]) * geometry.pixel_size / 2, geometry.plane
-        rows, views, bins = geometry.sinogram_shape
-        total = np.zeros((views, bins, rows), np.float32)
+        views, bins = geometry.views, geometry.bins
+        total = np.zeros((views, bins, len(rows)), np.float32)
         for across, up in itertools.product(_HALVES, repeat=2):
             normal, s = np.broadcast_arrays(*plane.rays(np.arange(bins) + across))
-            lines = geometry.elevations(np.arange(rows) + up, np.arange(bins) + across)
+            lines = geometry.elevations(rows + up, np.arange(bins) + across)
             level, slope = (np.ascontiguousarray(line.T, np.float32) for line in lines)
             for (value, a, b, x, y, degrees), (c, z) in self._ellipsoids():
                 turn = normal - np.radians(degrees)

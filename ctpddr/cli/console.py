@@ -93,6 +93,8 @@ class Console:
         """Print what even a quiet run must: the diagnosis, and any doubt about the image."""
         if self._diagnose and (diagnosis := record.get("diagnosis")):
             subject = f" of {label}, slice {diagnosis['slice']}" if "slice" in diagnosis else ""
+            if "slices" in diagnosis:
+                subject = " of {}, slices {}:{}".format(label, *diagnosis["slices"])
             self._write(f"Diagnosis{subject}\n{diagnosis['report']}", sys.stdout)
         for text in warnings_of(record):
             self.warn(f"{label}: {text}")

@@ -18,8 +18,9 @@ _SWITCHES: Any = {None: argparse.BooleanOptionalAction, False: "store_true", Tru
 _USAGE = """ctpddr INPUT... [-o OUTPUT] [options]
        ctpddr --phantom {shepp,ellipses} [options]"""
 
-_ABOUT = """Reconstruct CT slices from few or noisy views, by primal-dual Douglas-Rachford
-splitting with total variation. The weight, the steps and the stopping are automatic."""
+_ABOUT = """Reconstruct CT slices and volumes from few or noisy views, by primal-dual
+Douglas-Rachford splitting with total variation. The weight, the steps and the
+stopping are automatic."""
 
 _EXAMPLES = """examples:
   ctpddr --phantom shepp --angles 40                 400 x 400 with 15% noise
@@ -27,6 +28,9 @@ _EXAMPLES = """examples:
   ctpddr tooth.h5 --every 6 -o tooth.npy             one scan, from every 6th view
   ctpddr tooth.h5 --back-model line --diagnose       what an unmatched pair costs
   ctpddr sinogram.tif --arc 360 -o slice.tif         a full turn
+  ctpddr stack.h5 --volume --memory 4G               slices coupled in 3D, in slabs
+  ctpddr --phantom shepp --cone                      a simulated cone-beam scan
+  ctpddr nikon_scan/ --binning 2                     a cone-beam scanner's folder
   ctpddr sinograms/ -o images/ --format tif          a folder; run it again to resume
   ctpddr sinograms/ -o images/ --strict              fail on any doubtful image
   ctpddr sinograms/ -o images/ --workers 4           a folder in 4 processes
@@ -77,7 +81,11 @@ def _add_files(add: Any) -> None:
     )
     formats = list(dict.fromkeys(FORMATS.values()))
     add("--format", choices=formats, help="of the images, where -o does not say (default: npy)")
-    add("--slices", metavar="A:B", help="only these slices of a stack (0-based, B excluded)")
+    add(
+        "--slices",
+        metavar="A:B",
+        help="only these slices of a stack or volume (0-based, B excluded)",
+    )
     add(
         "--overwrite",
         action="store_true",
@@ -90,7 +98,7 @@ def _add_phantom(add: Any) -> None:
         "--phantom",
         choices=("shepp", "ellipses"),
         help="simulate a scan, by default of --size 400 with --angles 40; a fan beam if the "
-        "source's distances are given",
+        "source's distances are given. With --cone or --volume: --size 128 and --angles 60",
     )
     text = f"the norm of the noise over that of the sinogram (default: {NOISE})"
     add("--noise", type=float, metavar="LEVEL", help=text)
@@ -114,8 +122,10 @@ def _add_options(add: Any, options: type[Options]) -> None:
 
 
 def _add_running(add: Any) -> None:
-    text = "also report what the back-projector's mismatch costs, on the middle slice"
+    text = "also report what the back-projector's mismatch costs, on the middle slice or slab"
     add("--diagnose", action="store_true", help=text)
+    text = "a cap for each process, such as 4G; a larger volume is solved in slabs"
+    add("--memory", metavar="SIZE", help=f"{text} (default: half of what is free)")
     add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")
     add("--scheduler", metavar="ADDRESS", help="join a Dask cluster, such as tcp://HOST:8786")
     add("--strict", action="store_true", help="exit with 1 if there is any warning")

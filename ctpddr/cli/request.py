@@ -8,16 +8,23 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ctpddr.choices import FORMATS, count, parse_range, positive
+from ctpddr.choices import FORMATS, count, parse_range, parse_size, positive
 from ctpddr.cli.parser import NOISE, build_parser
 from ctpddr.errors import InputError
 from ctpddr.io.options import ScanOptions
-from ctpddr.pipeline.settings import Settings, SolverSettings, flag, without_defaults
+from ctpddr.pipeline.settings import (
+    ONE_SLICE_ONLY,
+    Settings,
+    SolverSettings,
+    flag,
+    without_defaults,
+)
 
 _ADDRESS = r"((tcp|tls|wss?|ucxx?)://)?([\w.-]+|\[[\w:.%]+\]):\d{1,5}"
 _PHANTOM_OPTIONS = {
     "angles", "angle_range", "angle_unit", "arc", "endpoint", "every", "size", "center",
-    "bin_width", "pixel_size", "source_to_axis", "source_to_detector",
+    "bin_width", "pixel_size", "source_to_axis", "source_to_detector", "cone", "row_height",
+    "center_row",
 }  # fmt: skip
 
 
@@ -54,7 +61,8 @@ def _request(args: argparse.Namespace) -> Request:
     scan, solver = _collect(ScanOptions, given), _collect(SolverSettings, given)
     if args.slices is not None:
         parse_range("--slices", args.slices)
-    settings = Settings(scan, solver, args.slices, args.diagnose, args.overwrite, compare)
+    memory = None if args.memory is None else parse_size("--memory", args.memory)
+    settings = Settings(scan, solver, args.slices, args.diagnose, args.overwrite, compare, memory)
     paths: dict[str, Any] = {k: os.path.abspath(v) for k, v in settings.files().items()}
     settings = replace(settings, scan=replace(scan, **paths))  # workers stand elsewhere
     _check_subject(args, scan)
@@ -93,6 +101,8 @@ def _check_subject(args: argparse.Namespace, scan: ScanOptions) -> None:
         given = without_defaults(asdict(scan) | {"slices": args.slices})
         if unused := sorted(given.keys() - _PHANTOM_OPTIONS):
             raise InputError(f"{flag(unused[0])} is for measured scans; leave it out")
+    if args.method == "all" and (args.cone or args.volume):
+        raise InputError(ONE_SLICE_ONLY)
     if args.method == "fbp" and args.diagnose:
         raise InputError("--diagnose examines a fixed point; choose an iterative --method")
     if args.method == "all" and not isinstance(args.steps, str):
@@ -106,7 +116,8 @@ def _check_cluster(args: argparse.Namespace) -> None:
         raise InputError("--workers starts a cluster and --scheduler joins one; give one of them")
     if args.scheduler is not None and not re.fullmatch(_ADDRESS, args.scheduler):
         raise InputError(f"--scheduler is {args.scheduler!r}; give it as tcp://HOST:8786")
-    if (args.workers or args.scheduler) and (args.phantom or args.method == "all"):
+    one_slice = args.method == "all" or (args.phantom and not (args.cone or args.volume))
+    if (args.workers or args.scheduler) and one_slice:
         raise InputError("a phantom or --method all is one slice; drop --workers and --scheduler")
 
 

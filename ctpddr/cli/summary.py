@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ctpddr.geometry import Geometry
+from ctpddr.io.binning import to_stored
 from ctpddr.io.output import Output
 from ctpddr.io.record import Record
 from ctpddr.pipeline.runner import Outcome
@@ -19,12 +20,17 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
     geometry = Geometry.from_record(record["geometry"])
     first, last = np.degrees(np.sort(geometry.angles)[[0, -1]]) + 0.0
     views = f"{geometry.views:,} of {_many(record.get('views', geometry.views), 'view')}"
-    centers = np.unique(record["per_slice"]["center"])
+    binning = record["settings"].get("binning", 1)
+    centers = [to_stored(center, binning) for center in np.unique(record["per_slice"]["center"])]
     center = f"{centers[0]:.2f}" + f" to {centers[-1]:.2f}" * (len(centers) > 1)
     length = record.get("length_unit") or (
-        "bin" if geometry.bin_width == 1 else "(the unit of --bin-width)"
+        "bin" if geometry.bin_width == binning else "(the unit of --bin-width)"
     )
-    rows = [("scan", f"{geometry.beam}, {geometry.bins} bins, centre {center}")]
+    detector = (
+        f"{geometry.sinogram_shape[0]} rows of " * (geometry.ndim == 3) + f"{geometry.bins} bins"
+    )
+    detector += f" after binning by {binning}" * (binning > 1)
+    rows = [("scan", f"{geometry.beam}, {detector}, centre {center}")]
     rows.append(("views", f"{views}, from {first:.4g} to {last:.4g} degrees"))
     rows.append(("pixel", f"{geometry.pixel_size:.4g} {length}"))
     rows += [("decided", decision) for decision in record["decisions"]]
@@ -38,21 +44,21 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
         rows += _pairs(record)
     else:
         rows.append(("method", f"{record['method']} on the pair {record['projector']}"))
+    if not comparison and len(record["shape"]) == 3 and (coupling := _coupling(record, geometry)):
+        rows.append(("slices", coupling))
     if record["method"] != "fbp":
         rows.append(("weight", _weight(record)))
     if not comparison:
         rows.append(("solved", _effort(record)))
-        worst = " in the worst slice" * (len(record["per_slice"]["misfit"]) > 1)
+        worst = " in the worst slice" * (
+            len(record["per_slice"]["misfit"]) > 1 and "slabs" not in record
+        )
         doubt = f"; {_many(len(record['warnings']), 'warning')}" * bool(record["warnings"])
         rows.append(("misfit", f"{record['misfit']:.2%} of the data{worst}{doubt}"))
     if "psnr" in record:
-        fbp = f"FBP, {record['fbp_filter'].title()} window: {record['fbp_psnr']:.2f} dB"
-        rows.append(
-            (
-                "PSNR",
-                f"{record['psnr']:.2f} dB ({fbp})",
-            )
-        )
+        name = "FDK" if geometry.ndim == 3 else "FBP"
+        fbp = f"{name}, {record['fbp_filter'].title()} window: {record['fbp_psnr']:.2f} dB"
+        rows.append(("PSNR", f"{record['psnr']:.2f} dB ({fbp})"))
     shape = " x ".join(map(str, record["shape"]))
     unit = f", per {record['length_unit']}" if record.get("length_unit") else ""
     files = f"{shown(output.image)} ({shape}{unit}), {output.preview.name}, {output.record.name}"
@@ -105,6 +111,22 @@ def _pairs(record: Record) -> list[tuple[str, str]]:
     return [("method", f"{', '.join(names)} on the pair {pair}") for pair, names in users.items()]
 
 
+def _coupling(record: Record, geometry: Geometry) -> str:
+    """How the slices of a stack or a volume were solved."""
+    depth, direct = record["shape"][0], record["method"] == "fbp"
+    if "slabs" not in record:
+        hints = ["--volume solves them together, which leaves less noise"] * (not direct)
+        hints += ["if the rows are one cone beam, say --cone"] * bool(
+            np.isfinite(geometry.focal_length)
+        )
+        return "; ".join(["solved one by one", *hints]) if hints and depth > 1 else ""
+    step, margin = record["slabs"]["step"], record["slabs"]["margin"]
+    if step >= depth:
+        return "solved as one volume"
+    overlap = f", with {margin} more on each side" * (not direct)
+    return f"solved in slabs of {step}{overlap}, to fit into memory (--memory)"
+
+
 def _weight(record: Record) -> str:
     weights = [tv for tv in record["per_slice"]["tv"] if tv] or [0.0]
     text = f"tv {statistics.median(weights):.4g}"
@@ -118,7 +140,8 @@ def _effort(record: Record) -> str:
     seconds = f"{record['seconds']:.2f} s"
     if record["method"] == "fbp":
         return f"in {seconds}"
-    most = "at most " if len(record["per_slice"]["tv"]) > 1 else ""
+    together = record["slabs"]["step"] if "slabs" in record else 1
+    most = "at most " if len(record["per_slice"]["tv"]) > together else ""
     counts = f"{_many(record['iterations'], 'iteration')}, {_many(record['projections'], 'pair')}"
     verdict = "converged" if record["converged"] else "NOT converged"
     return f"{verdict} after {most}{counts}, in {seconds}"

@@ -21,12 +21,14 @@ class Geometry:
     Attributes:
         beam: Its name in a summary.
         ndim: The axes of one image.
+        separable: Whether each row of a volume's data sees just one slice, as `plane` does.
         full_arc: The radians over which a count of views is spread.
         arguments: Those of the constructor, each of which is kept under its name.
     """
 
     beam: ClassVar[str]
     ndim: ClassVar[int] = 2
+    separable: ClassVar[bool] = False
     full_arc: ClassVar[float] = math.pi
     arguments: ClassVar[tuple[str, ...]] = (
         "size", "angles", "bins", "bin_width", "pixel_size", "center",

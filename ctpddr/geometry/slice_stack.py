@@ -11,7 +11,7 @@ from ctpddr.geometry.base import Geometry
 class SliceStack(Geometry):
     """`depth` slices of `plane`, one pixel apart. Row k of the data sees slice k alone."""
 
-    ndim = 3
+    ndim, separable = 3, True
 
     def __init__(self, plane: Geometry, depth: int) -> None:
         vars(self).update(vars(plane), _plane=plane, size=(count("depth", depth), *plane.size))

@@ -12,7 +12,7 @@ from ctpddr.errors import InputError
 from ctpddr.limits import MAX_SIZE, MAX_VIEWS
 from ctpddr.options import Options, option
 
-LENGTHS = ("bin_width", "pixel_size", "source_to_axis", "source_to_detector")
+LENGTHS = ("bin_width", "row_height", "pixel_size", "source_to_axis", "source_to_detector")
 
 
 def _count_or_file(word: str) -> int | str:
@@ -38,6 +38,12 @@ def _arc(name: str, value: Any) -> float:
         raise InputError("arc is 0; give the degrees that the views span, such as 180")
     if any(abs(abs(value) - turns * math.pi) < 0.01 for turns in (1, 2)):
         raise InputError(f"arc is {value:g}, which looks like radians; give degrees, such as 180")
+    return float(value)
+
+
+def _tilt(name: str, value: Any) -> float:
+    if abs(number(name, value)) > 20:
+        raise InputError(f"tilt is {value:g}; give up to 20 degrees, or swap the --axes")
     return float(value)
 
 
@@ -100,8 +106,28 @@ class ScanOptions(Options):
         "the width of a bin on the detector (default: from the file, or 1)"
     )
     pixel_size: float | None = option("the side of a pixel (default: a bin at the axis)")
-    source_to_axis: float | None = option("fan beam: from the source to the rotation axis")
-    source_to_detector: float | None = option("fan beam: from the source to the detector")
+    source_to_axis: float | None = option("fan or cone: from the source to the rotation axis")
+    source_to_detector: float | None = option("fan or cone: from the source to the detector")
+    cone: bool | None = option(
+        "the rows are one cone beam, and give one volume (default: for Nikon and Bruker scans)"
+    )
+    row_height: float | None = option(
+        "cone: the height of a row on the detector (default: as a bin)"
+    )
+    center_row: float | None = option(
+        "cone: the 0-based row in the plane of the orbit (default: the middle)",
+        metavar="ROW",
+        check=number,
+    )
+    tilt: float | None = option(
+        "the detector's turn in its own plane, positive if the axis lies at higher bins in later "
+        "rows (default: from the data)",
+        metavar="DEGREES",
+        check=_tilt,
+    )
+    binning: int = option(
+        "average N x N detector pixels; other flags still refer to the stored ones", 1
+    )
     pad: bool | None = option(
         "solve on a larger grid (default: when the object is wider than the detector)"
     )

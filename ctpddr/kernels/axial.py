@@ -19,7 +19,8 @@ from ctpddr.kernels.jit import inline, leaf
 from ctpddr.kernels.lookup import SPAN, WIDE, gather, gather_near
 from ctpddr.kernels.simd import counting, fma, least, load, splat, split, store, zero
 
-_NEAR = 1.8  # Up to this step, all that a vector needs lies in two vectors of the source.
+# Up to this step, the four taps of each lane lie in two vectors of the source.
+_NEAR = (2 * SPAN - 4) / (SPAN - 1) - 0.01
 
 
 class Side(NamedTuple):

@@ -1,6 +1,6 @@
 """Stored slices as line integrals, and the few of them from which a scan is judged."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from ctpddr.io.stack import Stack
 from ctpddr.preprocess.calibration import Axis, Probes
 from ctpddr.preprocess.normalise import Normaliser
 from ctpddr.preprocess.repair import repair
+from ctpddr.preprocess.tilt import Tilt
 
 _PROBES = 5
 
@@ -42,6 +43,19 @@ class LineIntegrals:
         part = spread(start, stop)
         slices = zip(range(stop)[part], self.read(part, values), strict=True)
         return {index: (lines, usable) for index, (lines, usable, _) in slices if usable.any()}
+
+    def upright(self, rows: Iterable[int], tilt: Tilt) -> Samples:
+        """Those of these rows, once the detector's tilt is undone."""
+        samples = {}
+        for row in rows:
+            one = range(row, row + 1)
+            stored = tilt.rows_behind(one, (self.data.slices, self.data.bins))
+            values, usable = np.empty((2, len(stored), self.data.views, self.data.bins), np.float32)
+            for at, (*both, _) in enumerate(self.read(slice(stored.start, stored.stop))):
+                values[at], usable[at] = both
+            (lines,), (seen,) = tilt.undo(values, usable, stored, one)
+            samples[row] = lines.astype(float), seen > 0
+        return {row: sample for row, sample in samples.items() if sample[1].any()}
 
 
 def mended(

@@ -1,16 +1,15 @@
 """Read a scan into memory."""
 
-import math
 import os
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ctpddr.choices import count, parse_range
 from ctpddr.errors import InputError
-from ctpddr.geometry import Geometry
+from ctpddr.geometry import Geometry, reach
 from ctpddr.io.options import ScanOptions
 from ctpddr.limits import MAX_LOADED_RAYS
 from ctpddr.options import keywords_of, require_known
@@ -26,7 +25,8 @@ class LoadedScan:
     """What `read_scan` returns.
 
     Attributes:
-        sinogram: Finite float32 line integrals, (views, bins) or (slices, views, bins).
+        sinogram: Finite float32 line integrals, (views, bins) or (slices, views, bins). A cone
+            beam has rows in place of slices.
         geometry: The geometry to solve on. It is larger than the image asked for where the object
             needs that; `crop` cuts the result down.
         weights: None, or one for each ray; 0 masks a ray.
@@ -55,7 +55,8 @@ def read_scan(
 
     Args:
         path: A .npy, .npz, TIFF, HDF5, NeXus, MATLAB or text file, or a folder of TIFF projections.
-        slices: An index, for one 2D sinogram, or a range, as `slice(2, 5)` or "2:5".
+        slices: An index, for one 2D sinogram, or a range, as `slice(2, 5)` or "2:5". Of a
+            cone beam they are slices of the volume, and the rows that see them are read.
         {options}
 
     Raises:
@@ -67,23 +68,37 @@ def read_scan(
         scan = open_scan(path, checked)
         start, stop, single = _range(slices, scan.slices)
         grids = scan.grids(start, stop)
-        if (stop - start) * math.prod(grids.geometry.sinogram_shape) > MAX_LOADED_RAYS:
+        rows = range(start, stop)
+        if scan.is_cone:
+            grids, rows = _part_of_cone(grids, rows)
+        if len(rows) * grids.geometry.views * grids.geometry.bins > MAX_LOADED_RAYS:
             raise InputError("that is too much to read at once; choose a range with slices=")
-        centers = grids.centers(range(start, stop))
-        sinogram, weights, masked, repairs = scan.read(start, stop, centers, grids.center_error)
+        sinogram, weights, masked, repairs = scan.read(rows, grids)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     for warning in *scan.warnings, *grids.warnings, masking_warning(masked, sinogram.size):
         if warning:
             warnings.warn(f"{os.fspath(path)}: {warning}", stacklevel=2)
-    decisions = [*scan.decisions, *grids.decisions, *describe(repairs, stop - start)]
+    decisions = [*scan.decisions, *grids.decisions, *describe(repairs, len(rows))]
     if grids.lean:
-        sinogram, weights = shifted(sinogram, weights, grids.geometry.center - centers)
+        sinogram, weights = shifted(sinogram, weights, grids.geometry.center - grids.centers(rows))
         decisions.append(f"Shifted each slice to the common centre {grids.geometry.center:g}.")
-    if single or not scan.is_stack:
+    if (single and not scan.is_cone) or not scan.is_stack:
         sinogram, weights = sinogram[0], None if weights is None else weights[0]
     masking = [f"Masked {masked} dead, undefined or outlying rays."] if masked else []
     return LoadedScan(sinogram, grids.padded, weights, (*decisions, *masking), grids)
+
+
+def _part_of_cone(grids: Grids, slices: range) -> tuple[Grids, range]:
+    """The rows that see these slices, and grids that hold all that those rows see."""
+    padded, shift = grids.padded, grids.below
+    if len(slices) == grids.geometry.size[0]:
+        return grids, range(padded.sinogram_shape[0])
+    own = range(slices.start + shift, slices.stop + shift)
+    rows = reach.rows_seeing(padded, own)
+    seen = reach.hull(reach.overlap(reach.slices_seen(padded, rows), range(padded.size[0])), own)
+    geometry = grids.geometry.part(slices, rows)
+    return replace(grids, geometry=geometry, padded=padded.part(seen, rows)), rows
 
 
 def _range(slices: int | slice | str | None, total: int) -> tuple[int, int, bool]:

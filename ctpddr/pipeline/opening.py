@@ -10,10 +10,12 @@ from ctpddr.choices import parse_range
 from ctpddr.errors import InputError
 from ctpddr.io import readers
 from ctpddr.io.angles import gather_angles, listed_radians
+from ctpddr.io.binning import BinnedStack, to_binned
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.tiff import TiffReader
 from ctpddr.io.stack import Stack, check_shape, field_in, find_field
 from ctpddr.io.stored import RawScan
+from ctpddr.pipeline.cone_scan import ConeScan
 from ctpddr.pipeline.line_integrals import LineIntegrals, Samples, mended, spread
 from ctpddr.pipeline.scan import Scan
 from ctpddr.preprocess.arc import as_angles, even_angles, fits_as_angles
@@ -43,9 +45,11 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
         raise InputError("the detector has a single bin; check --axes")
     angles = None if raw.angles is None else listed_radians(raw, data.views, options)
 
+    cone, stored, binning = _is_cone(raw, data, options), data, options.binning
+    data = _binned(stored, options)
     probe = spread(0, data.slices)
     values = data.read(probe)
-    lines = _line_integrals(raw, data, probe, values, options)
+    lines = _line_integrals(raw, stored, probe, values, options)
     probed = lines.probe(0, data.slices, values)
     if not probed:
         raise InputError("every ray is dead, zero or NaN; check --data-kind, --flat and --dark")
@@ -55,30 +59,70 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
     if options.remove_stripes:
         without_stripes(np.zeros((2, data.bins)))  # fail now if algotom is missing
 
-    lengths = raw.lengths | options.lengths
+    lengths, center = _lengths(raw, options), options.center
+    center, stated_center = (
+        None if c is None else to_binned(c, binning) for c in (center, raw.center)
+    )
     if stated := [f"{k} {v:g}" for k, v in raw.lengths.items() if k not in options.lengths]:
         unit = f", in {raw.length_unit}" if raw.length_unit else ""
         raw.notes.append(f"Took from the file{unit}: {', '.join(stated)}.")
     flagged = isinstance(options.angles, str | tuple) or options.arc is not None
-    origin = "given" if flagged else "guessed" if angles is None else "listed"
+    listed = "listed" if raw.direction_known else "unsigned"
+    origin = "given" if flagged else "guessed" if angles is None else listed
     if angles is None:
-        angles = _unlisted_angles(raw, probed, options, "source_to_axis" in lengths)
+        angles = _unlisted_angles(raw, probed, options, center, "source_to_axis" in lengths)
     geometry = base_geometry(angles, data.bins, lengths, options.size)
     sources = tuple(dict.fromkeys(map(Path.absolute, [*raw.files, *raw.data.files])))
     length_unit = None if options.bin_width else raw.length_unit
-    return Scan(
+    row = next(
+        r for r in (options.center_row, raw.center_row, (stored.slices - 1) / 2) if r is not None
+    )
+    return (ConeScan if cone else Scan)(
         lines,
         geometry,
+        lengths.get("row_height", geometry.bin_width),
+        to_binned(row, binning),
         options,
         sources,
         (*raw.notes,),
         length_unit,
-        raw.center,
+        stated_center if center is None else center,
         origin,
         (*raw.warnings,),
         _is_enclosed(probed, geometry.angles),
         probed,
     )
+
+
+def _is_cone(raw: RawScan, data: Stack, options: ScanOptions) -> bool:
+    cone = raw.cone if options.cone is None else options.cone
+    distances = {"source_to_axis", "source_to_detector"} <= {*raw.lengths, *options.lengths}
+    if cone and not distances:
+        raise InputError("a cone beam needs both --source-to-axis and --source-to-detector")
+    if data.slices < 2 * options.binning and (cone or options.tilt):
+        raise InputError(
+            f"{'a cone beam' if cone else '--tilt'} needs several rows, and the detector has "
+            f"{max(1, data.slices // options.binning)}; give all the projections, or "
+            + ("say --no-cone" if cone else "leave it out")
+        )
+    if not (cone or options.tilt) and (options.center_row is not None or options.row_height):
+        raise InputError("--center-row and --row-height describe a cone beam; add --cone")
+    return cone
+
+
+def _binned(stack: Stack, options: ScanOptions) -> Stack:
+    return stack if options.binning == 1 else BinnedStack(stack, options.binning)
+
+
+def _lengths(raw: RawScan, options: ScanOptions) -> dict[str, float]:
+    """Those of the flags or else of the file, for the binned detector."""
+    stated, binning = dict(raw.lengths), options.binning
+    if options.bin_width and {"bin_width", "row_height"} <= stated.keys():
+        stated["row_height"] *= options.bin_width / stated["bin_width"]
+    if "pixel_size" in stated:
+        stated["pixel_size"] *= binning
+    lengths = {"bin_width": 1.0} | stated | options.lengths
+    return lengths | {k: lengths[k] * binning for k in ("bin_width", "row_height") if k in lengths}
 
 
 def _is_enclosed(probed: Samples, angles: np.ndarray) -> bool | None:
@@ -108,7 +152,9 @@ def files_of(path: Path, options: ScanOptions) -> list[list[Path]]:
     return found
 
 
-def _unlisted_angles(raw: RawScan, probed: Samples, options: ScanOptions, fan: bool) -> np.ndarray:
+def _unlisted_angles(
+    raw: RawScan, probed: Samples, options: ScanOptions, center: float | None, fan: bool
+) -> np.ndarray:
     """Those of a list with some other name, if they fit the data; or else evenly spread ones."""
     views = len(next(iter(probed.values()))[0])
     sinograms = mended(probed, np.linspace(0, np.pi, views, endpoint=False), all_views=True)[
@@ -128,7 +174,7 @@ def _unlisted_angles(raw: RawScan, probed: Samples, options: ScanOptions, fan: b
             f"{' or '.join(candidates)} may hold the angles, but was not used; if it does, save it "
             "as a list for --angles FILE, and if not, say --arc"
         )
-    return even_angles(sinograms, options.arc, options.endpoint, options.center, fan, raw.notes)
+    return even_angles(sinograms, options.arc, options.endpoint, center, fan, raw.notes)
 
 
 def _axes(raw: RawScan, path: Path, options: ScanOptions) -> str:
@@ -156,14 +202,15 @@ def _axes(raw: RawScan, path: Path, options: ScanOptions) -> str:
 
 
 def _line_integrals(
-    raw: RawScan, data: Stack, probe: slice, values: np.ndarray, options: ScanOptions
+    raw: RawScan, stored: Stack, probe: slice, values: np.ndarray, options: ScanOptions
 ) -> LineIntegrals:
     """Decide how to normalise from `values`, the slices `probe`, and note it in `raw.notes`."""
-    kind = options.data_kind or raw.data_kind
+    data, kind = _binned(stored, options), options.data_kind or raw.data_kind
     corrected = options.flat or options.dark or options.open_beam
     if kind and kind != "counts" and not corrected:
         return LineIntegrals(data, Normaliser(kind))
-    flat, dark = (find_field(raw, role, data, options) for role in ("flat", "dark"))
+    fields = (find_field(raw, role, stored, options) for role in ("flat", "dark"))
+    flat, dark = (field and _binned(field, options) for field in fields)
     if flat and not options.open_beam:
         if kind is None and looks_like_line_integrals(values, flat.mean_frame(probe)):
             raise InputError(
@@ -176,10 +223,17 @@ def _line_integrals(
         )
         return LineIntegrals(data, Normaliser("counts"), flat, dark)
     if options.open_beam:
-        columns = np.arange(data.bins)[parse_range("open_beam", options.open_beam)]
+        columns = np.arange(stored.bins)[parse_range("open_beam", options.open_beam)]
+        columns = np.flatnonzero(np.bincount(columns // options.binning) == options.binning)
         if not len(columns):
-            raise InputError(f"--open-beam picks none of the {data.bins} bins; give other ones")
+            raise InputError(f"--open-beam picks none of the {stored.bins} bins; give other ones")
         return LineIntegrals(data, Normaliser("counts", columns), None, dark)
+    if raw.white_level and not dark:
+        raw.notes.append(
+            f"Took the open beam, {raw.white_level:g} counts, from the file (--flat or --open-beam "
+            "overrides)."
+        )
+        return LineIntegrals(data, Normaliser("counts", None, raw.white_level))
     if kind is None and dark is None:
         kind, reason = decide_kind(values)
         raw.notes.append(f"Read the values as {kind}: {reason} (--data-kind overrides).")

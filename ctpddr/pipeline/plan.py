@@ -1,17 +1,19 @@
 """A job, and what is left to do for it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from ctpddr.geometry import Geometry
+from ctpddr.geometry import Geometry, reach
 from ctpddr.io.chunks import ChunkStore
 from ctpddr.io.output import Output
 from ctpddr.io.record import Record
 from ctpddr.pipeline.scan import Chunk, Scan
 from ctpddr.pipeline.settings import Settings
 from ctpddr.pipeline.simulation import Simulation
+from ctpddr.pipeline.slabs import Slabs, moved
 from ctpddr.preprocess.grids import Grids
 
 
@@ -48,21 +50,40 @@ class Plan:
     missing: list[range] = field(default_factory=list)
     notice: str | None = None
 
-    @property
+    @cached_property
     def grids(self) -> Grids:
         """Those of the record, so that all chunks agree, whichever run solves them."""
         geometry = Geometry.from_record(self.record["geometry"])
         size = self.record.get("padded_size", geometry.size)
-        lean, error = (self.record.get(key, 0.0) for key in ("center_lean", "center_error"))
-        return Grids(geometry, geometry.replace(size=size), (), (), lean, error)
+        padded = geometry.replace(size=(*geometry.size[:-2], *size[-2:]))
+        if geometry.ndim == 3:
+            slices = moved(range(size[0]), -self.record.get("padded_below", 0))
+            padded = padded.part(slices, range(geometry.sinogram_shape[0]))
+        found = (self.record.get(key, 0.0) for key in ("center_lean", "center_error", "tilt"))
+        return Grids(geometry, padded, (), (), *found)
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether its slices are solved together."""
+        return is_volume(self.scan, self.settings)
+
+    @property
+    def slabs(self) -> Slabs:
+        """How a volume is divided."""
+        chosen = self.record.get("slabs", {})
+        slabs = Slabs.on(self.grids.padded, self.slices, self.grids.below)
+        return replace(slabs, step=chosen.get("step", 0), margin=chosen.get("margin", 0))
 
     def centers(self, chunk: range) -> np.ndarray:
         """The rotation centre of each of these slices."""
         return self.grids.centers(self.slices)[chunk.start - self.slices.start :][: len(chunk)]
 
     def read(self, chunk: range) -> Chunk:
-        """These slices, as they are solved."""
-        return self.scan.read(chunk.start, chunk.stop, self.centers(chunk), self.grids.center_error)
+        """These slices as they are solved or, of a cone beam, the rows at their height."""
+        if self.scan.is_cone:
+            first, last = reach.row_of(self.grids.geometry, chunk)[[0, -1]]
+            chunk = range(first, last + 1)
+        return self.scan.read(chunk, self.grids, self.slices)
 
     @property
     def store(self) -> ChunkStore:
@@ -73,6 +94,11 @@ class Plan:
     def in_one_piece(self) -> bool:
         """Whether it is solved and written in one step, with nothing stored between."""
         return self.missing == [self.slices]
+
+
+def is_volume(scan: Scan | Simulation, settings: Settings) -> bool:
+    """A lone slice is none, even with --volume."""
+    return scan.is_cone or (settings.solver.volume and scan.is_stack)
 
 
 def stamps(scan: Scan | Simulation) -> list[tuple[int, int]]:

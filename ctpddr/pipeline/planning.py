@@ -6,28 +6,35 @@ from dataclasses import replace
 from ctpddr.errors import InputError
 from ctpddr.io.record import Record, plain
 from ctpddr.io.storage import relative
-from ctpddr.pipeline import provenance, solving, tasks
+from ctpddr.pipeline import memory, provenance, tasks, volumes
 from ctpddr.pipeline.opening import files_of, open_scan
-from ctpddr.pipeline.plan import Job, Plan, stamps
+from ctpddr.pipeline.plan import Job, Plan, is_volume, stamps
 from ctpddr.pipeline.scan import Scan
-from ctpddr.pipeline.settings import Settings
+from ctpddr.pipeline.settings import ONE_SLICE_ONLY, Settings
 from ctpddr.pipeline.simulation import Simulation
+from ctpddr.pipeline.slabs import Slabs
 
 RULES = 2
 """Of reading and repair. Raise it with any change after which chunks could not be joined."""
 
 _CALIBRATION = ("geometry", "center", "center_lean", "center_error", "padded_size")
+_OF_VOLUMES = ("padded_below", "tilt", "slabs")
 
 
 def prepare(job: Job, settings: Settings, sharers: int = 1) -> Plan | Record:
     """Plan a job, or return its record if nothing is left to do.
 
-    Phantoms and comparisons are one slice, and always computed afresh.
+    Phantoms and comparisons are computed even if they were before.
     """
     if isinstance(job.source, Simulation):
-        return _afresh(
-            job, settings, job.source, {"phantom": job.source.name, "noise": job.source.noise}
-        )
+        phantom = {"phantom": job.source.name, "noise": job.source.noise}
+        if not job.source.is_stack:
+            return _afresh(job, settings, job.source, phantom)
+        job.output.check(phantom, job.source.sources, settings.overwrite)
+        slices = range(job.source.slices)
+        key = {"fingerprint": provenance.fingerprint(str(phantom), settings, slices)}
+        plan = Plan(job, settings, job.source, slices, key, stamps(job.source))
+        return _resumed(replace(plan, record=_head(plan, phantom, slices) | key), sharers)
     output, may_skip = job.output, not (settings.overwrite or settings.compare)
     try:
         scan = open_scan(job.source, settings.scan)
@@ -38,6 +45,11 @@ def prepare(job: Job, settings: Settings, sharers: int = 1) -> Plan | Record:
                 if record := _finished(job, settings, provenance.content_digest(files), ()):
                     return record
         raise
+    if is_volume(scan, settings):
+        if settings.compare:
+            raise InputError(ONE_SLICE_ONLY)
+        if not output.record.exists():  # Refuse before a long scan is read.
+            Slabs.on(scan.nominal, slices).within(memory.budget(settings, sharers), settings)
     before, content = stamps(scan), provenance.content_digest(scan.sources)
     source = {"path": relative(job.source, output.image.parent), "sha256": content}
     if settings.compare:
@@ -78,29 +90,50 @@ def _afresh(job: Job, settings: Settings, scan: Scan | Simulation, source: Recor
 def _resumed(plan: Plan, sharers: int) -> Plan:
     """Divide the slices into chunks, among them those of an earlier run that can be joined."""
     store, slices, head = plan.store, plan.slices, plan.record
-    step = solving.chunk_size(plan.grids.padded, plan.settings.solver.device, sharers)
     begun = store.plan()
-    if begun and begun.get("rules") == RULES:  # Chunks can only be joined if they share a centre.
-        kept = (*_CALIBRATION, "decisions", "warnings")
-        plan = replace(plan, record=head | {name: begun[name] for name in kept})
+    joinable = bool(begun and begun.get("rules") == RULES)
+    if begun and joinable:  # Chunks can only be joined if they share a centre.
+        kept = (*_CALIBRATION, *_OF_VOLUMES, "decisions", "warnings")
+        head = {name: value for name, value in head.items() if name not in kept}
+        plan = replace(plan, record=head | {name: begun[name] for name in kept if name in begun})
+    if plan.is_volume:
+        plan = _in_slabs(plan, sharers)
+        step = plan.slabs.step
+    else:
+        step = memory.chunk_size(plan.grids.padded, plan.settings, sharers)
+    if joinable:
+        store.update(plan.record)
     elif begun and not (why := _obstacle(plan, begun, step)):
         plan = replace(plan, notice="kept the slices of an earlier release, which need no repair")
-        store.update(head)
+        store.update(plan.record)
     else:
         if begun:
             plan = replace(plan, notice=f"redoing the slices of an earlier release, since {why}")
         elif len(slices) <= step:
             return replace(plan, missing=[slices])
-        store.begin(head)
-    done, missing = store.divide(slices, plan.grids.geometry.size, step)
+        store.begin(plan.record)
+    done, missing = store.divide(slices, plan.grids.geometry.size[-2:], step)
     return replace(plan, done=done, missing=missing)
+
+
+def _in_slabs(plan: Plan, sharers: int) -> Plan:
+    """Choose the slabs and the weights. Those of an earlier run stand, if the slabs still fit."""
+    slabs, settings, chosen = plan.slabs, plan.settings, plan.record.get("slabs")
+    budget = memory.budget(settings, sharers)
+    if not chosen or slabs.bytes(settings) > budget.ceiling - budget.program:
+        slabs = slabs.within(budget, settings)
+    chosen = chosen or volumes.choose_weights(plan, slabs)
+    layout = {"step": slabs.step, "margin": slabs.margin}
+    return replace(plan, record=plan.record | {"slabs": chosen | layout})
 
 
 def _obstacle(plan: Plan, begun: Record, step: int) -> str | None:
     """Why the chunks of an earlier release differ from today's. If they do not, check their fit."""
     head = plain(plan.record)
-    if head["center_lean"] or any(
-        begun.get(k) != head[k] for k in ("geometry", "padded_size", "decisions")
+    if (
+        plan.is_volume
+        or head["center_lean"]
+        or any(begun.get(k) != head[k] for k in ("geometry", "padded_size", "decisions"))
     ):
         return "this one reads or calibrates the scan otherwise"
     if head["padded_size"] != head["geometry"]["size"]:
@@ -120,13 +153,13 @@ def _head(plan: Plan, source: Record, solved: range) -> Record:
     if solved != plan.slices:
         geometry = geometry.replace(center=grids.centers(plan.slices)[plan.slices.index(solved[0])])
     head = provenance.describe_run(source, plan.settings, geometry, plan.job.output.image)
+    if isinstance(scan, Scan) or scan.is_stack:
+        head |= {"rules": RULES, "slices": [solved.start, solved.stop]}
     if isinstance(scan, Scan):
-        head |= {
-            "rules": RULES,
-            "slices": [solved.start, solved.stop],
-            "views": scan.geometry.views,
-        }
+        head |= {"views": scan.geometry.views}
         head |= {"center_lean": grids.lean, "center_error": grids.center_error}
         head |= {"padded_size": grids.padded.size, "length_unit": scan.length_unit}
+        head |= {"padded_below": grids.below} if scan.is_cone else {}
+        head |= {"tilt": grids.tilt} if scan.is_cone or grids.tilt else {}
     decisions, warnings = [*scan.decisions, *grids.decisions], [*scan.warnings, *grids.warnings]
     return head | {"decisions": decisions, "warnings": warnings}

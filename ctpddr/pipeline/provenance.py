@@ -71,9 +71,10 @@ def merge_results(chunks: Sequence[Record], is_stack: bool) -> Record:
     """Join the `describe_result` of consecutive chunks."""
     first = chunks[0]
     each = {k: [x for b in chunks for x in b["per_slice"][k]] for k in first["per_slice"]}
-    return first | {
+    squares = [chunk["squares"] for chunk in chunks if "squares" in chunk]  # of a volume's slabs
+    return {k: v for k, v in first.items() if k not in ("squares", "errors")} | {
         "tv": each["tv"] if is_stack else each["tv"][0],
-        "misfit": max(each["misfit"]),
+        "misfit": float(misfit(*np.sum(squares, axis=0))) if squares else max(each["misfit"]),
         "converged": all(each["converged"]),
         "certified": all(chunk["certified"] for chunk in chunks),
         "iterations": max(each["iterations"]),
@@ -82,6 +83,11 @@ def merge_results(chunks: Sequence[Record], is_stack: bool) -> Record:
         "masked_rays": sum(chunk.get("masked_rays", 0) for chunk in chunks),
         "per_slice": each,
     }
+
+
+def misfit(residual: Any, data: Any) -> Any:
+    """From weighted sums of squares. It is 0 where the data is."""
+    return np.sqrt(residual / np.where(data > 0, data, np.inf))
 
 
 def _text_digest(text: str) -> str:

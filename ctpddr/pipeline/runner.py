@@ -162,7 +162,7 @@ def explain(error: BaseException) -> str:
     elif isinstance(error, OSError) and error.strerror:
         text = f"{error.filename or 'a file'}: {error.strerror}; check the path and its permissions"
     elif isinstance(error, MemoryError) or "memory" in str(error).lower():
-        text = "out of memory; use a smaller --size, a larger --every or fewer --workers"
+        text = "out of memory; use a smaller --memory or --size, --binning, or fewer --workers"
     elif type(error).__name__ == "KilledWorker":
         text = "it killed several workers in turn, probably for lack of memory; use fewer workers"
     elif isinstance(error, CancelledError):

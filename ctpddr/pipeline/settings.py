@@ -13,6 +13,10 @@ from ctpddr.options import Options, option
 from ctpddr.reconstruction.options import ProblemOptions
 from ctpddr.solvers.options import SolverOptions
 
+ONE_SLICE_ONLY = (
+    "--method all compares the methods on one slice; leave out --volume, and say --no-cone"
+)
+
 
 def _device(name: str, value: str) -> str:
     if not re.fullmatch(r"(cpu|cuda|mps|xpu)(:\d+)?", value):
@@ -37,7 +41,8 @@ class SolverSettings(ProjectorOptions, SolverOptions, ProblemOptions):
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that the inputs of one run share. `compare` stands for --method all."""
+    """Everything that the inputs of one run share. `compare` stands for --method all, and
+    `memory` is the cap in bytes for each process."""
 
     scan: ScanOptions = field(default_factory=ScanOptions)
     solver: SolverSettings = field(default_factory=SolverSettings)
@@ -45,6 +50,7 @@ class Settings:
     diagnose: bool = False
     overwrite: bool = False
     compare: bool = False
+    memory: int | None = None
 
     def selection(self, available: int) -> range:
         """The slices to reconstruct, of a scan that has `available`."""

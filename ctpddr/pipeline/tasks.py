@@ -5,7 +5,7 @@ through the output's work folder.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from ctpddr.errors import DivergenceError, InputError
+from ctpddr.geometry import reach
 from ctpddr.io import writers
 from ctpddr.io.output import Staged
 from ctpddr.io.record import Record, plain
-from ctpddr.pipeline import figures, provenance, solving, verdict
+from ctpddr.pipeline import figures, provenance, solving, verdict, volumes
 from ctpddr.pipeline.plan import Plan, stamps
 from ctpddr.pipeline.scan import Chunk
 from ctpddr.preprocess.fit import measure_fit
@@ -24,8 +25,8 @@ from ctpddr.preprocess.fit import measure_fit
 
 @dataclass(frozen=True)
 class Solved:
-    """A chunk's data, its cropped images, its part of the record, its `Result`s or trials, and
-    the residual of each slice."""
+    """Each slice's data and cropped image, the chunk's part of the record, its `Result`s or
+    trials, and each slice's residual."""
 
     data: Chunk
     images: np.ndarray
@@ -36,9 +37,21 @@ class Solved:
 
 def solve_chunk(plan: Plan, chunk: range, watch: solving.Watcher | None = None) -> Solved:
     """Read and solve one chunk of slices."""
-    data = plan.read(chunk)
+    try:
+        solved = Solved(*(volumes.solve_slab if plan.is_volume else _slices)(plan, chunk, watch))
+    except DivergenceError as error:
+        where = f"slices {chunk.start}:{chunk.stop}: " if plan.scan.is_stack else ""
+        raise DivergenceError(f"{where}{error}") from None
     if stamps(plan.scan) != plan.stamps:
         raise InputError("it changed while it was being read; run again once it is complete")
+    facts = _with_checks(solved.facts, plan, chunk, solved.data, solved.residuals)
+    return replace(solved, facts=facts)
+
+
+def _slices(
+    plan: Plan, chunk: range, watch: solving.Watcher | None
+) -> tuple[Chunk, np.ndarray, Record, Any, np.ndarray]:
+    data = plan.read(chunk)
     if plan.settings.compare:
         from ctpddr.pipeline import compare
 
@@ -46,17 +59,12 @@ def solve_chunk(plan: Plan, chunk: range, watch: solving.Watcher | None = None) 
         details: list[Any] = compare.every_method(*arguments)
         images, facts = compare.describe(details)
     else:
-        try:
-            details = list(_results(plan, chunk, data, watch))
-        except DivergenceError as error:
-            where = f"slices {chunk.start}:{chunk.stop}: " if plan.scan.is_stack else ""
-            raise DivergenceError(f"{where}{error}") from None
+        details = list(_results(plan, chunk, data, watch))
         images = np.concatenate([solving.to_numpy(result.image) for result in details])
         parts = [provenance.describe_result(result, len(result.image)) for result in details]
         facts = provenance.merge_results(parts, True)
     residuals = residuals_of(plan, chunk, data, images[: len(chunk)])
-    facts = _with_checks(facts, plan, chunk, data, residuals)
-    return Solved(data, plan.grids.crop(images), facts, details, residuals)
+    return data, plan.grids.crop(images), facts, details, residuals
 
 
 def store_chunk(plan: Plan, chunk: range, watch: solving.Watcher | None = None) -> None:
@@ -74,7 +82,7 @@ def adopt_chunk(plan: Plan, chunk: range, data: Chunk) -> None:
     left, whole = (
         np.sum(weights * x.astype(float) ** 2, axis=(1, 2)) for x in (residuals, data.sinogram)
     )
-    facts["per_slice"]["misfit"] = np.sqrt(left / np.where(whole > 0, whole, np.inf))
+    facts["per_slice"]["misfit"] = provenance.misfit(left, whole)
     plan.store.save(chunk, images, _with_checks(facts, plan, chunk, data, residuals))
 
 
@@ -115,7 +123,9 @@ def _results(plan: Plan, chunk: range, data: Chunk, watch: solving.Watcher | Non
 def _with_checks(
     facts: Record, plan: Plan, chunk: range, data: Chunk, residuals: np.ndarray
 ) -> Record:
-    fits = [measure_fit(residuals[k], *data.slice(k)[:2]) for k in range(len(chunk))]
+    fits = facts.get("fits") or [
+        measure_fit(x, *data.slice(k)[:2]) for k, x in enumerate(residuals)
+    ]
     centers = np.resize(plan.centers(chunk), len(facts["per_slice"]["tv"]))
     facts = facts | {"masked_rays": data.masked, "repairs": data.repairs, "fits": fits}
     return plain(facts | {"per_slice": facts["per_slice"] | {"center": centers}})
@@ -129,16 +139,18 @@ def assemble(plan: Plan, watch: solving.Watcher | None = None) -> tuple[Record, 
     middle, staged = plan.slices[at], {} if plan.finished else _stage_image(plan, solved, record)
     one = range(middle, middle + 1)
     data = solved.data.slice(slice(at, at + 1)) if solved else plan.read(one)
+    chunk = next((chunk for chunk in plan.done + plan.missing if middle in chunk), None)
     if not (plan.finished and output.preview.exists()):
         file = output.image if plan.finished else output.work / staged[output.image.name][0]
-        image = writers.read_slice(file, output.kind, at)
-        chunk = next((chunk for chunk in plan.done + plan.missing if middle in chunk), None)
+        stored = partial(writers.read_slice, file, output.kind)
         residual = solved.residuals[at] if solved else plan.store.residual(chunk) if chunk else None
         if residual is None:
-            residual = residuals_of(plan, one, data, image[None])[0]
-        shown = figures.Shown(middle, data.slice(0), image, residual, solved and solved.details)
+            residual = _residual_from(stored, plan, one, data)
+        shown = figures.Shown(middle, data.slice(0), stored, residual, solved and solved.details)
         staged |= output.stage_preview(figures.preview(plan, record, shown))
-    if settings.diagnose:
+    if settings.diagnose and plan.is_volume:
+        record["diagnosis"] = volumes.diagnose_slab(plan)
+    elif settings.diagnose:
         solver = settings.solver
         solver = replace(solver, method="pddr-mismatched") if settings.compare else solver
         report = solving.diagnose(
@@ -146,6 +158,21 @@ def assemble(plan: Plan, watch: solving.Watcher | None = None) -> tuple[Record, 
         )
         record["diagnosis"] = ({"slice": middle} if "slices" in record else {}) | report
     return record, staged
+
+
+def _residual_from(
+    stored: Callable[[int], np.ndarray], plan: Plan, one: range, data: Chunk
+) -> np.ndarray:
+    """That of a slice's own row, from the slices in the output."""
+    first, geometry = plan.slices.start, plan.grids.geometry
+    if not plan.scan.is_cone:
+        return residuals_of(plan, one, data, stored(one.start - first)[None])[0]
+    row = range(*reach.row_of(geometry, one) + np.arange(2))
+    seen = reach.hull(reach.overlap(reach.slices_seen(geometry, row), plan.slices), one)
+    images = np.stack([stored(index - first) for index in seen])
+    return (
+        solving.project(geometry.part(seen, row), plan.settings.solver, images) - data.sinogram
+    )[0]
 
 
 def _stage_image(plan: Plan, solved: Solved | None, record: Record) -> Staged:
@@ -156,5 +183,8 @@ def _stage_image(plan: Plan, solved: Solved | None, record: Record) -> Staged:
     is_stack = plan.scan.is_stack or plan.settings.compare
     record |= provenance.merge_results(facts, is_stack)
     verdict.conclude(plan, record, facts)
-    record["shape"] = (len(record["per_slice"]["tv"]),) * is_stack + plan.grids.geometry.size
+    record["shape"] = (len(record["per_slice"]["tv"]),) * is_stack + plan.grids.geometry.size[-2:]
+    if "errors" in facts[0]:  # of a phantom's volume
+        errors = np.sum([each["errors"] for each in facts], axis=0) / np.prod(record["shape"])
+        record["psnr"], record["fbp_psnr"] = (-10 * np.log10(errors)).tolist()
     return plan.job.output.stage_image(record["shape"], images)

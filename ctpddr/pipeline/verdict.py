@@ -31,6 +31,7 @@ def warnings_of(record: Record) -> list[str]:
 def _of_the_solve(record: Record) -> list[str]:
     converged, geometry = record["per_slice"]["converged"], record["geometry"]
     slices = 1 if "comparison" in record else len(converged)
+    slices *= geometry["rows"] / geometry["size"][0] if "rows" in geometry else 1
     found = [
         masking_warning(record["masked_rays"], slices * len(geometry["angles"]) * geometry["bins"])
     ]
@@ -49,10 +50,15 @@ def _poor_fit(plan: Plan, record: Record, fits: Sequence[checks.Fit]) -> str | N
     worst = int(shares.argmax())
     if shares[worst] < checks.SUSPECT:
         return None
-    index = plan.slices[worst]
+    index, grid = plan.slices[worst], plan.grids.padded
+    if plan.scan.is_cone:  # Only the row in the orbit's plane is a fan.
+        index = int(np.clip(round(plan.grids.geometry.center_slice), 0, plan.scan.slices - 1))
     data = plan.read(range(index, index + 1)).slice(0)
-    geometry = plan.grids.padded.replace(center=plan.centers(plan.slices)[worst])
+    geometry = grid.plane.replace(center=plan.centers(plan.slices)[worst])
     if why := checks.judge(shares[worst], geometry, data, plan.settings):
+        why += " (in a cone beam also --center-row and --tilt)" * (
+            plan.scan.is_cone and "preview" in why
+        )
         doubtful = shares >= min(shares[worst] / 2, checks.POOR)
         misfit = record["per_slice"]["misfit"][worst]
         where = "" if len(shares) == 1 else f" in {_which(record, doubtful)}"

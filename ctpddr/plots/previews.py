@@ -1,5 +1,6 @@
 """The figure that goes beside every image."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,24 +21,34 @@ def save_scan_preview(
     masked: np.ndarray | None,
     angles: np.ndarray,
     residual: np.ndarray,
+    cuts: Sequence[np.ndarray] = (),
 ) -> None:
     """Draw the image beside FBP, and the sinogram beside the residual.
 
     `result` and `fbp` are (title, image), and `pixel` is its side and the unit, if that is known.
+    A volume has two upright `cuts`, as wide as the image, which then go beside it.
     """
     side, unit = pixel
     unit = unit or ("pixel" if side == 1 else "unit")
-    greys, width = panels.material_window(result[1]), side * max(result[1].shape)
-    plural = unit + "s" * (unit in ("pixel", "unit"))
-    images = [
-        panels.with_scale_bar(panels.picture(f"{title} (per {unit})", image, greys), width, plural)
-        for title, image in (result, fbp)
-    ]
+    width, plural = side * max(result[1].shape), unit + "s" * (unit in ("pixel", "unit"))
+    greys = panels.material_window(result[1])
+    if cuts:  # The middle slice may be nearly empty.
+        greys = max(map(panels.material_window, [result[1], *cuts]), key=lambda window: window[1])
+
+    def picture(title: str, image: np.ndarray) -> Image:
+        extent = width * max(image.shape) / image.shape[1]
+        return panels.with_scale_bar(panels.picture(title, image, greys), extent, plural)
+
+    own, plain = (picture(f"{title} (per {unit})", image) for title, image in (result, fbp))
+    titles = (f"Through the middle {line}, first slice on top" for line in ("row", "column"))
+    upright = list(map(picture, titles, cuts))
     residual = residual if masked is None else np.where(masked, 0, residual)
     reach = panels.window(np.abs(residual))[1]
     title = "Residual: the image's projection minus the data"
     left = panels.by_angle(title, residual, angles, (-reach, reach), signed=True)
-    panels.save_sheet(file, heading, [images, [_sinogram(sinogram, angles, masked), left]])
+    data = [_sinogram(sinogram, angles, masked), left]
+    rows = [[own, *upright], [plain, *data]] if cuts else [[own, plain], data]
+    panels.save_sheet(file, heading, rows)
 
 
 def save_phantom_figure(

@@ -3,6 +3,7 @@
 What the user gives stands. It is tested all the same, and draws a warning if it fits badly.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,13 +70,16 @@ def settle_direction(
     notes: list[str],
     warnings: list[str],
 ) -> Geometry:
-    """Negate a fan's angles if the data asks for it. They are "guessed", "listed" or "given"."""
+    """Negate a fan's angles if the data asks for it.
+
+    They are "guessed", "listed", "unsigned" (listed, but for their direction) or "given".
+    """
     if np.isinf(geometry.focal_length):
         return geometry
     evidence = evidence_for_reversal(
         probes.fewest, geometry.angles[probes.views], geometry.focal_length, center
     )
-    if evidence < (1.3 if origin == "guessed" else 2.5):
+    if evidence < (1.3 if origin in ("guessed", "unsigned") else 2.5):
         return geometry
     if origin == "given":
         warnings.append(
@@ -90,13 +94,13 @@ def settle_direction(
     return geometry.replace(angles=0.0 - geometry.angles)
 
 
-def find_axis(geometry: Geometry, probes: Probes) -> Axis:
+def find_axis(geometry: Geometry, probes: Probes, may_lean: bool = True) -> Axis:
     """One centre for all slices, unless theirs clearly lie along a slanted line."""
 
     def center_of(sinograms: np.ndarray) -> tuple[float, float]:
         return find_center(sinograms, geometry.angles[probes.views], geometry.focal_length)
 
-    if len(probes.slices) >= 3 and not _plainly_upright(geometry, probes):
+    if may_lean and len(probes.slices) >= 3 and not _plainly_upright(geometry, probes):
         (first, a), (last, b) = (center_of(probes.sinograms[[k]]) for k in (0, -1))
         if not abs(last - first) < max(_LEAST_LEAN, 3 * np.hypot(a, b)) or np.isinf(a + b):
             inner = (center_of(sinogram[None]) for sinogram in probes.sinograms[1:-1])
@@ -112,17 +116,20 @@ def settle_center(
     slices: range,
     given: float | None,
     measured: bool,
+    stored: Callable[[float], float],
     notes: list[str],
     warnings: list[str],
 ) -> Axis:
-    """The axis to use, with its centre midway through `slices`."""
+    """The axis to use, with its centre midway through `slices`. Messages give `stored` bins."""
     ends = axis.center + axis.lean * np.array([slices[0], slices[-1]])
-    found = f"bin {ends[0]:.2f}"
-    found += f" in slice {slices[0]} to {ends[1]:.2f} in slice {slices[-1]}" * bool(np.ptp(ends))
+    found = f"bin {stored(ends[0]):.2f}"
+    found += f" in slice {slices[0]} to {stored(ends[1]):.2f} in slice {slices[-1]}" * bool(
+        np.ptp(ends)
+    )
     if given is not None:
         if axis.error < 0.5 and np.abs(ends - given).max() > max(0.8, 5 * axis.error):
             warnings.append(
-                f"the rotation centre is set to bin {given:g}, but the data gives {found}; "
+                f"the rotation centre is set to bin {stored(given):g}, but the data gives {found}; "
                 "correct --center, or leave it out"
             )
         miss = np.abs(ends - given).max() / 2 if axis.error < 1 else 0.25
@@ -130,7 +137,7 @@ def settle_center(
     if axis.lean:
         notes.append(f"The rotation axis leans: found its centre at {found} (--center overrides).")
         return Axis(round(float(ends.mean()), 2), axis.error, float(f"{axis.lean:.4g}"))
-    center = _choose_center(axis.center, axis.error, bins, measured, notes)
+    center = _choose_center(axis.center, axis.error, bins, measured, stored, notes)
     return Axis(center, min(2.0, max(axis.error, abs(center - axis.center) / 2)))
 
 
@@ -199,7 +206,12 @@ def _line(slices: np.ndarray, centers: np.ndarray, errors: np.ndarray) -> Axis |
 
 
 def _choose_center(
-    center: float, error: float, bins: int, measured: bool, notes: list[str]
+    center: float,
+    error: float,
+    bins: int,
+    measured: bool,
+    stored: Callable[[float], float],
+    notes: list[str],
 ) -> float:
     """The detector's middle is kept unless the data speaks against it.
 
@@ -211,13 +223,15 @@ def _choose_center(
         finding = "the data cannot tell where it is, so check the image"
     elif abs(center - middle) < max(_CLOSE, (1 if measured else 4) * error):
         remark = ", so check the image" if abs(center - middle) > 1 else ""
-        finding = f"the data gives {center:.1f} +/- {max(error, _CLOSE):.1f}{remark}"
+        finding = f"the data gives {stored(center):.1f} +/- {max(error, _CLOSE):.1f}{remark}"
     else:
         remark = f", uncertain by {error:.1f} bins" if error > 0.5 else ""
-        notes.append(f"Found the rotation centre at bin {center:.2f}{remark} (--center overrides).")
+        notes.append(
+            f"Found the rotation centre at bin {stored(center):.2f}{remark} (--center overrides)."
+        )
         return round(center, 2)
     notes.append(
-        f"Kept the rotation centre at the detector's middle, bin {middle:g}: {finding} "
+        f"Kept the rotation centre at the detector's middle, bin {stored(middle):g}: {finding} "
         "(--center overrides)."
     )
     return middle

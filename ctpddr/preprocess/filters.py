@@ -34,7 +34,7 @@ def reflect(views: np.ndarray, center: float) -> np.ndarray:
 def sample(views: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Interpolate linearly along the last axis, continued with the edge values."""
     positions = np.clip(positions, 0, views.shape[-1] - 1)
-    below = np.minimum(positions.astype(int), views.shape[-1] - 2)
+    below = np.minimum(positions.astype(int), views.shape[-1] - 2)  # -1 for a lone entry
     share = positions - below
     return (1 - share) * views[..., below] + share * views[..., below + 1]
 

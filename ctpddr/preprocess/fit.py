@@ -41,3 +41,17 @@ def measure_fit(residual: np.ndarray, sinogram: np.ndarray, weights: np.ndarray 
     bias = 0.02 * fine * max(1, width // 2)
     unexplained = np.sqrt(max(0.0, np.mean(cells**2) - 1.3 * noise - bias))
     return Fit(float(unexplained * scale), float(signal * scale))
+
+
+def measure_fit_around(
+    row: int, residuals: np.ndarray, sinograms: np.ndarray, weights: np.ndarray | None
+) -> Fit:
+    """The same for one row of a volume's data. Its cells take in the rows around it, since the
+    error of the voxel model at a level face changes sign only from row to row."""
+    width = max(1.5, residuals.shape[2] / _CELLS / 2)
+    near = np.flatnonzero(np.abs(np.arange(len(residuals)) - row) < 3 * width)
+    shares = np.exp(-0.5 * ((near - row) / width) ** 2)
+    shares, mean = (shares / shares.sum()).astype(np.float32), np.zeros_like(residuals[row])
+    for share, k in zip(shares, near, strict=True):
+        mean += share * (residuals[k] if weights is None else residuals[k] * (weights[k] > 0))
+    return measure_fit(mean, sinograms[row], None if weights is None else weights[row])

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ctpddr.errors import InputError
-from ctpddr.geometry import FanBeam, Geometry, ParallelBeam
+from ctpddr.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from ctpddr.limits import MAX_SIZE
 from ctpddr.preprocess.rebinning import in_order
 from ctpddr.preprocess.shadow import is_truncated, sees_object
@@ -29,6 +29,7 @@ class Grids:
         lean: The bins by which the axis moves from one slice to the next. The geometries have
             the centre that lies midway between the first slice and the last.
         center_error: The standard error of the centre.
+        tilt: The degrees by which the projections are turned upright before they are solved.
     """
 
     geometry: Geometry
@@ -37,6 +38,13 @@ class Grids:
     warnings: tuple[str, ...] = ()
     lean: float = 0.0
     center_error: float = 0.0
+    tilt: float = 0.0
+
+    @property
+    def below(self) -> int:
+        """The slices of a cone beam's padded grid that come before those asked for."""
+        is_volume = self.geometry.ndim == 3
+        return round(self.padded.center_slice - self.geometry.center_slice) if is_volume else 0
 
     def centers(self, slices: range) -> np.ndarray:
         """The centre of each of the slices that these grids were made for, to a tenth of a bin."""
@@ -49,8 +57,15 @@ class Grids:
 
     def crop(self, images: Images) -> Images:
         """Cut (..., *padded.size) down to (..., *geometry.size)."""
-        side = self.geometry.size[0]
-        margin = (self.padded.size[0] - side) // 2
+        images = self.crop_slices(images)
+        if self.geometry.ndim == 2:
+            return images
+        return images[..., self.below : self.below + self.geometry.size[0], :, :]
+
+    def crop_slices(self, images: Images) -> Images:
+        """The same within each slice alone."""
+        side = self.geometry.size[-1]
+        margin = (images.shape[-1] - side) // 2
         return images[..., margin : margin + side, margin : margin + side]
 
 
@@ -79,6 +94,24 @@ def base_geometry(
         )
     size = size or max(1, math.ceil(across - 1e-6))
     return point.replace(size=size, bins=bins, pixel_size=pixel, center=None)
+
+
+def cone_around(fan: Geometry, rows: int, row_height: float, center_row: float) -> ConeBeam:
+    """A volume as tall as the detector is at the axis.
+
+    It is centred on the orbit's plane, unless that would lose a good part of the field.
+    """
+    pitch, off_center = row_height / fan.magnification, (rows - 1) / 2 - center_row
+    depth = max(1, math.ceil(rows * pitch / fan.pixel_size - 1e-6))
+    shift = round(off_center * pitch / fan.pixel_size) if abs(off_center) > rows / 10 else 0
+    arguments: Any = {name: getattr(fan, name) for name in fan.arguments}
+    return ConeBeam(
+        **arguments | {"size": (depth, *fan.size)},
+        rows=rows,
+        row_height=row_height,
+        center_row=center_row,
+        z_offset=shift * fan.pixel_size,
+    )
 
 
 def is_offset_scan(geometry: Geometry, sinograms: np.ndarray) -> bool:

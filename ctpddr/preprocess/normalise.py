@@ -53,7 +53,7 @@ class Normaliser:
         return total / lit.sum(axis=axis, keepdims=True)
 
 
-def masking_warning(masked: int, rays: int) -> str | None:
+def masking_warning(masked: int, rays: float) -> str | None:
     """A warning, if so many of the rays are masked that the image may be wrong."""
     if masked < _MANY_MASKED * rays:
         return None

@@ -5,8 +5,11 @@ import numpy as np
 from ctpddr.preprocess.filters import noise_level, smooth
 
 
-def sees_object(sinograms: np.ndarray, columns: np.ndarray) -> bool:
-    """Whether the object's shadow falls on any of these bins, in a good share of the views."""
+def sees_object(sinograms: np.ndarray, columns: np.ndarray, depth: float | None = None) -> bool:
+    """Whether the object's shadow falls on any of these bins, in a good share of the views.
+
+    `depth` is that of the shadow at its deepest, if these sinograms do not show it.
+    """
     if not len(columns):
         return False
     views = sinograms.shape[1]
@@ -17,7 +20,7 @@ def sees_object(sinograms: np.ndarray, columns: np.ndarray) -> bool:
         levels, samples = smooth(levels, 1.0), 2 * samples
     some = sinograms[:, :: max(1, views // 24)]
     noise = 4.5 * noise_level(some) / np.sqrt(samples)
-    return bool(levels.max() > max(0.03 * np.percentile(some, 99), noise))
+    return bool(levels.max() > max(0.03 * (depth or np.percentile(some, 99)), noise))
 
 
 def is_truncated(sinograms: np.ndarray) -> bool:

@@ -22,10 +22,11 @@ from ctpddr.priors import as_prior
 from ctpddr.reconstruction import implicit
 from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.reconstruction.diagnosis import Diagnosis, diagnose
-from ctpddr.reconstruction.measurements import broadcast, gather
+from ctpddr.reconstruction.measurements import gather
 from ctpddr.reconstruction.options import ProblemOptions, is_array
 from ctpddr.reconstruction.result import Result, per_slice, summarise
 from ctpddr.reconstruction.spectrum import spectrum_of
+from ctpddr.reconstruction.weights import choose
 from ctpddr.solvers.batching import broadcast_like
 from ctpddr.solvers.driver import warn_if_short
 from ctpddr.solvers.loop import Run
@@ -199,17 +200,7 @@ class Reconstructor(nn.Module):
         projector = self._projector_for(sinogram)
         data, leading = gather(projector.geometry, sinogram, weights, self.data_weight)
         found, prior = spectrum_of(self.projector, data.scale.device), as_prior(self.prior)
-        if self.method == "fbp":
-            tv = torch.zeros_like(data.scale)
-        elif isinstance(self.tv, str):
-            tv = data.data_weight * prior.automatic_weight(
-                data.stats, found.curvature * data.density
-            )
-        else:
-            tv = broadcast("tv", self.tv, data.data_weight, leading) / data.scale
-        least, most = (found.curvature * level for level in data.levels)
-        l2 = 1e-4 * least if isinstance(self.l2, str) else self.l2
-        epsilon = 2e-3 / most if isinstance(self.epsilon, str) else self.epsilon
+        tv, l2, epsilon = choose(self, data, found.curvature, leading)
         problem = CTProblem(
             projector, found, self._options, data, prior, tv, l2, epsilon, self.nonnegative
         )

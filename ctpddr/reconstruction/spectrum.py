@@ -5,12 +5,15 @@ import weakref
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ctpddr import theory
 from ctpddr.errors import InputError
+from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction, ProjectorPair
+from ctpddr.operators.projector import Projector
 
 _spectra: "weakref.WeakKeyDictionary[ProjectorPair, OperatorSpectrum]" = weakref.WeakKeyDictionary()
 
@@ -20,6 +23,13 @@ def spectrum_of(projector: ProjectorPair, device: torch.device) -> "OperatorSpec
     if projector not in _spectra:
         _spectra[projector] = OperatorSpectrum(projector, device)
     return _spectra[projector]
+
+
+def volume_curvature(geometry: Geometry, device: torch.device) -> float:
+    """That of the plane of rotation, times the rows that see a slice. All slabs have the same."""
+    plane = Projector(geometry.plane)
+    levels = geometry.elevations(np.arange(2), np.array([geometry.center]))[0]
+    return OperatorSpectrum(plane, device).curvature * geometry.pixel_size / float(np.ptp(levels))
 
 
 class OperatorSpectrum:
@@ -54,7 +64,15 @@ class OperatorSpectrum:
             gains = torch.where(unit > 1e-2 * unit.max(), vector / unit, 0)
             self.lambda_max = peak * float(gains.max())
 
-        # For a Gaussian of width s, the mean of 1/|frequency| is s sqrt(pi).
+        geometry = projector.geometry
+        if isinstance(projector, Projector) and geometry.plane is not geometry:
+            self.curvature = volume_curvature(geometry, device)
+        else:
+            self.curvature = self._probed_curvature(size, device)
+
+    def _probed_curvature(self, size: tuple[int, ...], device: torch.device) -> float:
+        """For a Gaussian of width s, the mean of 1/|frequency| is s sqrt(pi)."""
+        forward, backward = self._map("R"), self._map("V*")
         spread = max(min(size[-2:]) / 16, 0.5)
         axes = [torch.arange(n, device=device) - (n - 1) / 2 for n in size]
         squares = sum(axis.square() for axis in torch.meshgrid(axes, indexing="ij"))
@@ -62,7 +80,7 @@ class OperatorSpectrum:
         quotient = float((blob * backward(forward(blob))).sum() / blob.square().sum())
         # The blob is unseen if the axis lies outside the detector.
         least = self.lambda_max / max(size[-2:])
-        self.curvature = max(quotient / (spread * math.sqrt(math.pi)), least)
+        return max(quotient / (spread * math.sqrt(math.pi)), least)
 
     @property
     def exact(self) -> bool:

@@ -196,7 +196,7 @@ def test_a_sound_pair_is_never_refused(model):
     for cone in map(random_cone, range(15)):
         native = Projector(cone, model)
         functions = native, native.adjoint, native.adjoint
-        assert CallableProjector(cone, *functions, dtype=torch.float64).matched
+        assert CallableProjector(cone, *functions).matched
 
 
 @on_hardware

@@ -89,7 +89,7 @@ def test_the_tooth_is_centred_and_predicts_the_views_left_out(shared):
     assert read_record("tooth.json")["center"] == pytest.approx(295.9, abs=0.5)
 
     scan = open_scan(path, ScanOptions(center=read_record("tooth.json")["center"]))
-    measured, geometry = scan.read(0, 1).sinogram[0], scan.grids().geometry
+    measured, geometry = scan.read(range(1)).sinogram[0], scan.grids().geometry
     unused = np.arange(geometry.views) % 6 != 0
     error = (ctpddr.Projector(geometry)(np.load("tooth.npy")[0]) - measured)[unused]
     assert np.linalg.norm(error) <= 0.022 * np.linalg.norm(measured[unused])

@@ -16,7 +16,8 @@ import pytest
 from ctpddr import DivergenceError, ParallelBeam, Reconstructor
 from ctpddr.io import storage
 from ctpddr.io.output import Output
-from ctpddr.pipeline import solving, tasks
+from ctpddr.pipeline import memory, solving, tasks
+from ctpddr.pipeline.settings import Settings
 from tests.pipeline import support
 from tests.pipeline.support import FBP, READING, STACK, names, read_record, run, write_scan
 
@@ -27,20 +28,22 @@ FINISHED = ["s.json", "s.npy", "s.png"]
 def test_a_stack_streams_in_order_through_shared_set_up(solved):
     write_scan("in/s.npy", 19, size=32, views=24)
     write_scan("in/t.npy", 2, size=32, views=24)
-    solving.reconstructor.cache_clear()
+    solving._shared.cache_clear()
     assert run("in", "-o", "out", *READING, *STACK, "--center", 15.5, "--slices", "1:") == 0
     assert solved == [("s.npy", 1, 9), ("s.npy", 9, 17), ("s.npy", 17, 19), ("t.npy", 1, 2)]
-    assert solving.reconstructor.cache_info().misses == 2  # The solver, and FBP for previews.
+    assert solving._shared.cache_info().misses == 2  # The solver, and FBP for previews.
     at_once = Reconstructor(ParallelBeam(32, 24))(np.load("in/s.npy")[1:])
     np.testing.assert_allclose(np.load("out/s.npy"), at_once, atol=2e-3)
     assert np.load("out/t.npy").shape == (1, 32, 32)
 
 
 def test_chunks_shrink_to_the_memory(monkeypatch):
-    monkeypatch.setattr(solving, "_installed_memory", lambda: 16 * 2**30)
+    monkeypatch.setattr(memory, "_installed", lambda: 16 * 2**30)
     small, large = ParallelBeam(400, 40), ParallelBeam(2048, 180)
-    assert solving.chunk_size(small, "cpu", 1) == 8
-    assert 1 == solving.chunk_size(large, "cpu", 8) < solving.chunk_size(large, "cpu", 1) < 8
+    assert memory.chunk_size(small, Settings(), 1) == 8
+    assert (
+        1 == memory.chunk_size(large, Settings(), 8) < memory.chunk_size(large, Settings(), 1) < 8
+    )
 
 
 def test_a_bad_file_is_named_and_the_rest_go_on(capsys):

@@ -1,0 +1,146 @@
+"""How much memory there is, and how much a solve takes."""
+
+import math
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ctpddr.errors import InputError
+from ctpddr.geometry import Geometry
+from ctpddr.pipeline.settings import Settings
+from ctpddr.pipeline.solving import check_device
+
+# Bytes, rounded up from peaks. `scripts/benchmark.py --only slabs` sets a run's against its cap.
+_A_PIXEL, _A_RAY_OF_A_SLICE = 400, 200
+_A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 116, 52, 900
+_PROGRAM = 416 * 2**20
+_MOST_ON_CPU, _MOST_ON_GPU = 8, 64
+_CGROUPS = (  # the limit, the use, and the entry of memory.stat for cache that can be dropped
+    ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+    (
+        "/sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """One process may take `cap` bytes, of which the `program` needs some for itself.
+
+    Work that was divided by an earlier run keeps its slabs up to the `ceiling`.
+    """
+
+    cap: int
+    ceiling: int
+    program: int
+    given: bool
+
+    def refusal(self, what: str, work: float, remedy: str) -> InputError:
+        """The error for `work` bytes that do not fit."""
+        need = shown(self.program + work, up=True)
+        there = f"--memory is {shown(self.cap)}"
+        there = there if self.given else f"this process may take {shown(self.cap)} of what is free"
+        return InputError(
+            f"{what} needs {need} of memory, {shown(self.program)} of it for the program, and "
+            f"{there}; give --memory {need} if the machine has it, or {remedy}"
+        )
+
+
+def budget(settings: Settings, sharers: int) -> Budget:
+    """By default, the `sharers` of a machine share half of what is free."""
+    import torch
+
+    # Coarse steps, so that like runs divide a volume alike.
+    program = max(_PROGRAM, math.ceil(_entry("/proc/self/status", "RssAnon") / 2**28) * 2**28)
+    program += 2**29 * bool(torch.version.cuda)  # Its libraries are far larger.
+    free = _free() // sharers + program
+    cap, ceiling = (settings.memory,) * 2 if settings.memory else (_round_down(free // 2), free)
+    on_device = _on_device(settings.solver.device) // sharers + program
+    return Budget(min(cap, on_device), min(ceiling, on_device), program, bool(settings.memory))
+
+
+def for_volume(voxels: int, rows: int, geometry: Geometry, settings: Settings) -> int:
+    """The bytes to solve so many voxels from so many rows of the geometry."""
+    solver, a_voxel = settings.solver, _A_VOXEL
+    if solver.method == "fbp":
+        a_voxel = 24
+    elif solver.device != "cpu" or solver.steps != "auto":  # No fused passes, or a long basis.
+        a_voxel *= 3
+    elif settings.diagnose or solver.inner != "gmres" or solver.method == "pddr-adapted":
+        a_voxel += 60
+    a_row = geometry.views * geometry.bins
+    a_ray = _A_RAY + 24 * (settings.diagnose or not solver.is_pddr)
+    return a_voxel * voxels + a_row * (a_ray * rows + _A_RAY_IN_TABLES + 200 * settings.scan.every)
+
+
+def chunk_size(geometry: Geometry, settings: Settings, sharers: int) -> int:
+    """How many separate slices to solve at once, when `sharers` tasks share the machine.
+
+    It rests on the memory that is installed, not on what is free, so that it is the same in
+    every run.
+    """
+    device = settings.solver.device
+    room = min(_installed(), _on_device(device)) // (2 * sharers)
+    pixels, rays = math.prod(geometry.size), math.prod(geometry.sinogram_shape)
+    a_slice = _A_PIXEL * pixels + _A_RAY_OF_A_SLICE * rays
+    if settings.memory:
+        allowed = budget(settings, sharers)
+        if (room := allowed.cap - allowed.program) < a_slice:
+            raise allowed.refusal(
+                "one slice", a_slice, "make it smaller with --binning 2 or --every"
+            )
+    return max(1, min(_MOST_ON_CPU if device == "cpu" else _MOST_ON_GPU, room // a_slice))
+
+
+def shown(size: float, up: bool = False) -> str:
+    """A size as --memory takes it."""
+    rounded = math.ceil if up else round
+    return f"{rounded(size / 2**20)}M" if size < 2**31 else f"{rounded(size / 2**30 * 10) / 10:g}G"
+
+
+def _round_down(size: int) -> int:
+    """To one of two values an octave, since what is free changes by the second."""
+    return int(2 ** (math.floor(2 * math.log2(size)) / 2))
+
+
+def _installed() -> int:
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for folder, limit, *_ in _CGROUPS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(folder, limit).read_text()))
+    return min(sizes, default=8 * 2**30)
+
+
+def _free() -> int:
+    """Where the system does not say, half of what is installed."""
+    sizes = [_entry("/proc/meminfo", "MemAvailable") or _installed() // 2]
+    for folder, *names, cache in _CGROUPS:
+        with suppress(OSError, ValueError):
+            limit, used = (int(Path(folder, name).read_text()) for name in names)
+            sizes.append(max(0, limit - used + _entry(f"{folder}/memory.stat", cache)))
+    return min(sizes)
+
+
+def _on_device(device: str) -> int:
+    """The memory of a CUDA device. Any other sets no limit of its own."""
+    if not device.startswith("cuda"):
+        return 2**60
+    import torch
+
+    check_device(device)
+    return torch.cuda.get_device_properties(device).total_memory
+
+
+def _entry(path: str, name: str) -> int:
+    """The bytes of a line in one of Linux's tables, or 0."""
+    with suppress(OSError):
+        if found := re.search(rf"^{name}:?\s+(\d+)( kB)?", Path(path).read_text(), re.MULTILINE):
+            return int(found[1]) * (1024 if found[2] else 1)
+    return 0
