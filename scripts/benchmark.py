@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
 
-from scripts.benchmarks import alarms, pairs, peers, process, quality, solvers
+from scripts.benchmarks import alarms, pairs, peers, process, quality, solvers, volumes
 
 SECTIONS = {
     "pairs": pairs.against_peers,
@@ -21,6 +21,8 @@ SECTIONS = {
     "solvers": solvers.to_tolerance,
     "peers": peers.reconstructions,
     "process": process.start_up_and_memory,
+    "volumes": volumes.against_peers,
+    "slabs": volumes.slabs,
     "gpu": pairs.on_gpu,
     "weight": quality.automatic_weight,
     "checks": alarms.cost,
@@ -30,7 +32,7 @@ SECTIONS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = [name for name in SECTIONS if name not in ("weight", "alarms")]
+    usual = [name for name in SECTIONS if name not in ("weight", "alarms", "slabs")]
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=usual)
     sections = parser.parse_args().only
     print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -22,9 +22,12 @@ from scripts.fitting.search import search
 
 _CP = {name for name in steps.FITTED._fields if name.startswith("cp_")}
 _PDDR = set(steps.FITTED._fields) - _CP
+_VOLUME = {name for name in tv.FITTED._fields if name.startswith("volume_")}
+_SLICE = {*tv.FITTED._fields, *sinogram_stats.FITTED._fields} - _VOLUME
 # The modules, their constants, the loss and its unit; then cases, their largest size, and sweeps.
 FITS: dict[str, tuple[Sequence[Any], Any, Callable[..., losses.Loss], str, int, int, int]] = {
-    "weight": ([tv, sinogram_stats], None, losses.lost_decibels, "dB lost", 60, 384, 10),
+    "weight": ([tv, sinogram_stats], _SLICE, losses.lost_decibels, "dB lost", 60, 384, 10),
+    "volume": ([tv], _VOLUME, losses.lost_decibels, "dB lost", 18, 112, 10),
     "steps": ([steps], _PDDR, partial(losses.pairs_needed, method="pddr"), "pairs", 12, 192, 3),
     "cp": ([steps], _CP, partial(losses.pairs_needed, method="cp"), "pairs", 12, 192, 4),
 }
@@ -42,7 +45,8 @@ def main() -> None:
         modules, names, prepare, unit, count, largest, sweeps = FITS[name]
         count, shipped = args.cases or count, [module.FITTED for module in modules]
         seeds = range(args.seed * 10**4, args.seed * 10**4 + 2 * count)
-        cases = [objects.case(seed, args.largest or largest) for seed in seeds]
+        make = objects.volume_case if name == "volume" else objects.case
+        cases = [make(seed, args.largest or largest) for seed in seeds]
         training, unseen = prepare(cases[:count]), prepare(cases[count:])
         before = training(), unseen()
         search(modules, training, args.sweeps or sweeps, names)

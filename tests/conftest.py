@@ -1,4 +1,6 @@
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,6 +23,12 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data in ../shared is not present")
     return folder
+
+
+@pytest.fixture(scope="session")
+def simulate(shared):
+    """The reference's own exact projections, which fix the conventions in 3D."""
+    return SimpleNamespace(**runpy.run_path(str(shared / "checks" / "simulate.py")))
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctpddr import FanBeam, ParallelBeam
+from ctpddr import ConeBeam, FanBeam, ParallelBeam
 from ctpddr.phantoms import add_noise, random_ellipses
 
 
@@ -13,8 +13,8 @@ def distance(value, reference):
 
 
 def small_geometry(beam="parallel", size=32, views=12):
-    if beam == "fan":
-        return FanBeam(
+    if beam != "parallel":
+        return {"fan": FanBeam, "cone": ConeBeam}[beam](
             size, views, bin_width=2, source_to_axis=2 * size, source_to_detector=4 * size
         )
     return ParallelBeam(size, views)

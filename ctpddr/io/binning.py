@@ -28,7 +28,8 @@ class BinnedStack(Stack):
         run = max(run, 1) if wanted.step == 1 else 1
         for at in range(0, len(wanted), run):
             some = wanted[at : at + run]
-            values = self.stored.read(slice(some[0] * down, (some[-1] + 1) * down), views)
+            rows = slice(some[0] * down, (some[-1] + 1) * down)
+            values = self.stored.read(rows, views).astype(np.float32, copy=False)
             pixels = [
                 values[row::down, :, column : self.bins * across : across]
                 for row, column in np.ndindex(self.factors)

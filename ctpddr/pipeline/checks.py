@@ -26,10 +26,14 @@ _FAR_BETTER = 0.45
 _BINS, _VIEWS = 64, 90
 
 
-def shares(fits: Sequence[Fit]) -> np.ndarray:
-    """What each slice leaves unexplained, as a share of its data. Empty slices count for less."""
+def shares(fits: Sequence[Fit], together: bool = False) -> np.ndarray:
+    """What each slice leaves unexplained, as a share of its data. Empty slices count for less.
+
+    Those that were solved `together` pass errors on, so they are all set against the fullest.
+    """
     unexplained, signal = np.array(fits, float).reshape(-1, 2).T
-    return unexplained / np.maximum(np.maximum(signal, 0.3 * signal.max()), 1e-300)
+    least = max(signal.max() * (1.0 if together else 0.3), 1e-300)
+    return unexplained / np.maximum(signal, least)
 
 
 def judge(share: float, geometry: Geometry, data: Chunk, settings: Settings) -> str | None:

@@ -15,7 +15,7 @@ from ctpddr.pipeline.solving import check_device
 # Bytes, rounded up from peaks. `scripts/benchmark.py --only slabs` sets a run's against its cap.
 _A_PIXEL, _A_RAY_OF_A_SLICE = 400, 200
 _A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 116, 52, 900
-_PROGRAM = 416 * 2**20
+_PROGRAM, _USUAL_HEAP = 440 * 2**20, 320 * 2**20  # with torch and the kernels loaded
 _MOST_ON_CPU, _MOST_ON_GPU = 8, 64
 _CGROUPS = (  # the limit, the use, and the entry of memory.stat for cache that can be dropped
     ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
@@ -55,8 +55,9 @@ def budget(settings: Settings, sharers: int) -> Budget:
     """By default, the `sharers` of a machine share half of what is free."""
     import torch
 
-    # Coarse steps, so that like runs divide a volume alike.
-    program = max(_PROGRAM, math.ceil(_entry("/proc/self/status", "RssAnon") / 2**28) * 2**28)
+    # A process may hold more than usual. Coarse steps let like runs divide a volume alike.
+    excess = max(0, _entry("/proc/self/status", "RssAnon") - _USUAL_HEAP)
+    program = _PROGRAM + math.ceil(excess / 2**27) * 2**27
     program += 2**29 * bool(torch.version.cuda)  # Its libraries are far larger.
     free = _free() // sharers + program
     cap, ceiling = (settings.memory,) * 2 if settings.memory else (_round_down(free // 2), free)

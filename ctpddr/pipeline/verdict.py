@@ -44,7 +44,7 @@ def _of_the_solve(record: Record) -> list[str]:
 
 def _poor_fit(plan: Plan, record: Record, fits: Sequence[checks.Fit]) -> str | None:
     """The worst slice is examined, and stands for the others that fit about as badly."""
-    shares = checks.shares(fits)
+    shares = checks.shares(fits, plan.is_volume)
     if "comparison" not in record:  # A slice that stopped short has a warning of its own.
         shares = shares * np.array(record["per_slice"]["converged"])
     worst = int(shares.argmax())
@@ -60,7 +60,7 @@ def _poor_fit(plan: Plan, record: Record, fits: Sequence[checks.Fit]) -> str | N
             plan.scan.is_cone and "preview" in why
         )
         doubtful = shares >= min(shares[worst] / 2, checks.POOR)
-        misfit = record["per_slice"]["misfit"][worst]
+        misfit = record["misfit"] if plan.is_volume else record["per_slice"]["misfit"][worst]
         where = "" if len(shares) == 1 else f" in {_which(record, doubtful)}"
         return f"the image does not explain the data{where} (misfit {misfit:.1%}): {why}"
     return None

@@ -48,7 +48,7 @@ def measure_fit_around(
 ) -> Fit:
     """The same for one row of a volume's data. Its cells take in the rows around it, since the
     error of the voxel model at a level face changes sign only from row to row."""
-    width = max(1.5, residuals.shape[2] / _CELLS / 2)
+    width = max(3.0, residuals.shape[2] / _CELLS / 2)
     near = np.flatnonzero(np.abs(np.arange(len(residuals)) - row) < 3 * width)
     shares = np.exp(-0.5 * ((near - row) / width) ** 2)
     shares, mean = (shares / shares.sum()).astype(np.float32), np.zeros_like(residuals[row])

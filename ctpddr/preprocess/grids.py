@@ -97,13 +97,14 @@ def base_geometry(
 
 
 def cone_around(fan: Geometry, rows: int, row_height: float, center_row: float) -> ConeBeam:
-    """A volume as tall as the detector is at the axis.
+    """A volume that holds what the detector sees of the axis.
 
-    It is centred on the orbit's plane, unless that would lose a good part of the field.
+    It is centred on the orbit's plane, unless over a third of it would then lie outside the field.
     """
-    pitch, off_center = row_height / fan.magnification, (rows - 1) / 2 - center_row
-    depth = max(1, math.ceil(rows * pitch / fan.pixel_size - 1e-6))
-    shift = round(off_center * pitch / fan.pixel_size) if abs(off_center) > rows / 10 else 0
+    pitch = row_height / fan.magnification / fan.pixel_size
+    off_center = (rows - 1) / 2 - center_row
+    shift = round(off_center * pitch) if abs(off_center) > rows / 4 else 0
+    depth = max(1, math.ceil(rows * pitch - 1e-6)) + 2 * round(abs(off_center * pitch - shift))
     arguments: Any = {name: getattr(fan, name) for name in fan.arguments}
     return ConeBeam(
         **arguments | {"size": (depth, *fan.size)},

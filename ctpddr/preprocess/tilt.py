@@ -87,7 +87,7 @@ def find_tilt(mean: np.ndarray, start: Tilt, full_turn: bool) -> tuple[float, fl
 
     Bins with no mean are NaN. The error is infinite where the data cannot tell.
     """
-    from scipy.ndimage import gaussian_filter, map_coordinates
+    from scipy.ndimage import gaussian_filter, map_coordinates, spline_filter
     from scipy.optimize import least_squares
 
     seen = np.isfinite(mean).all(axis=0)
@@ -99,18 +99,19 @@ def find_tilt(mean: np.ndarray, start: Tilt, full_turn: bool) -> tuple[float, fl
     rows, u = np.meshgrid(np.arange(0, len(mean), blur), np.arange(blur, reach, blur))
     if u.size < 64:
         return 0.0, np.inf
-    image = gaussian_filter(np.nan_to_num(mean), blur, mode="nearest")
+    image = gaussian_filter(np.nan_to_num(mean).astype(float), blur, mode="nearest")
+    image = spline_filter(image / np.ptp(image), mode="nearest")
     # Far from the orbit's plane, the two rays of a short scan part ways.
     trust = 1.0 if full_turn else 1 / (1 + (4 * (rows - start.row) / mean.shape[1]) ** 2)
 
     def asymmetry(guess: np.ndarray) -> np.ndarray:
         tilt = Tilt(guess[0], start.row, guess[1], start.aspect)
         sides = [tilt.stored_at(rows, tilt.center + sign * u) for sign in (1, -1)]
-        right, left = (map_coordinates(image, at, order=1, mode="nearest") for at in sides)
+        right, left = (map_coordinates(image, at, mode="nearest", prefilter=False) for at in sides)
         inside = np.prod([np.minimum(r, len(mean) - 1 - r).clip(0, 1) for r, _ in sides], axis=0)
         # Differences leave out a beam that is brighter on one side.
         steps = np.diff(right - left, axis=0) * (inside * trust)[1:]
-        return steps.ravel() / np.ptp(image)
+        return steps.ravel()
 
     guess = np.array([0.0, start.center])
     for _ in range(2):

@@ -8,7 +8,8 @@ c is the curvature of the data term, which grows with the number of views. The f
 noise, whose back projection has the size sigma sqrt(c). The factor a is about 1: less for an object
 with many edges, which loses more to a given weight, and more for a large or very noisy one. The
 second part answers the error of the pixel model at sharp edges. It is all that is left in
-noise-free data, and it adds up over the views instead of averaging out.
+noise-free data, and it adds up over the views instead of averaging out. In a volume each part
+has one more factor: a voxel has more neighbours to even out its noise, and more faces to be cut.
 """
 
 from collections.abc import Sequence
@@ -39,6 +40,8 @@ class WeightConstants(NamedTuple):
     edges_power_by_size: float = 0.15
     model_factor: float = 0.0146
     model_power: float = 0.57
+    volume_noise_factor: float = 0.75
+    volume_model_factor: float = 1.5
 
 
 FITTED = WeightConstants()
@@ -78,6 +81,8 @@ class TotalVariation(Prior):
         coarse = stats.edges(max(2, round(stats.bins / 32))).clamp(min=1)  # At least the rim.
         a = fit.noise_factor * noisiness**fit.noisiness_power * size**fit.size_power * coarse**power
         b = fit.model_factor * stats.edges(2) ** fit.model_power
+        coupled = 1 - 1 / stats.depth  # The share of slices that have a next one.
+        a, b = a * fit.volume_noise_factor**coupled, b * fit.volume_model_factor**coupled
         return torch.hypot(a * noise, b * contrast * curvature)
 
     def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:

@@ -12,27 +12,41 @@ from scripts.benchmarks.timing import race
 
 ROOT = Path(__file__).resolve().parents[2]
 
-# Prints the peak megabytes beyond those after the imports. The peak in /proc starts afresh in a
-# new program, unlike getrusage's.
+# The peak in /proc starts afresh in a new program, unlike getrusage's.
+_METER = """
+import ctypes, re, warnings
+warnings.simplefilter("ignore")
+before = 0
+
+def peak():
+    return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
+
+def restart():
+    global before
+    ctypes.CDLL(None).malloc_trim(0)
+    with open("/proc/self/clear_refs", "w") as file:
+        file.write("5")
+    before = peak()
+"""
+
 _MEMORY = """
-import re, sys, warnings
 import numba, scipy.fft, torch
 from ctpddr import ParallelBeam, Reconstructor, phantoms
 
-def peak():
-    return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1024
-
-size, views, iterations, backward = map(int, sys.argv[1:])
-warnings.simplefilter("ignore")
-before = peak()
+size, views, iterations, backward = {}
+restart()
 geometry = ParallelBeam(size, views)
 z = torch.from_numpy(phantoms.add_noise(phantoms.shepp_logan().sinogram(geometry), 0.05))
 model = Reconstructor(geometry, method="pddr-mismatched", tol=0, max_iter=iterations)
 image = model(z.requires_grad_(bool(backward)))
 if backward:
     image.square().sum().backward()
-print(peak() - before)
 """
+
+
+def peak_of(program: str) -> int:
+    """The peak bytes of a program, or those beyond what it held when it called `restart()`."""
+    return int(_python(["-c", f"{_METER}{program}\nprint(peak() - before)"], str(ROOT)))
 
 
 def start_up_and_memory() -> Iterator[str]:
@@ -56,7 +70,7 @@ def start_up_and_memory() -> Iterator[str]:
 
 
 def _peak(*arguments: int) -> float:
-    return float(_python(["-c", _MEMORY, *map(str, arguments)], str(ROOT)))
+    return peak_of(_MEMORY.format(arguments)) / 2**20
 
 
 def _python(words: list[str], folder: str) -> str:

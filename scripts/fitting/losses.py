@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -50,14 +51,18 @@ def pairs_needed(cases: Sequence[Case], method: str) -> Loss:
     )
 
 
+def _model(case: Case, **options: Any) -> Reconstructor:
+    return Reconstructor(case.projector, volume=case.truth.ndim == 3, **options)
+
+
 def _automatic(case: Case) -> float:
-    problem = Reconstructor(case.projector)._problem(case.sinogram, None)[0]
+    problem = _model(case)._problem(case.sinogram, None)[0]
     return float(problem.tv * problem.data.scale)
 
 
 def _psnr_curve(case: Case) -> PchipInterpolator:
     """PSNR against log2 of the weight, in half octaves, to an octave past the best on each side."""
-    solve, first = partial(Reconstructor, case.projector, tol=3e-3), math.log2(_automatic(case))
+    solve, first = partial(_model, case, tol=3e-3), math.log2(_automatic(case))
     found: dict[int, float] = {}
     best = 0
     while untried := {n for n in range(best - 2, best + 3) if abs(n) < 12} - found.keys():

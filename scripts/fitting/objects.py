@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from ctpddr import ParallelBeam, Projector
-from ctpddr.geometry import Geometry
+from ctpddr import ConeBeam, ParallelBeam, Projector
+from ctpddr.geometry import Geometry, SliceStack
 from ctpddr.phantoms import Phantom, add_noise, random_ellipses, shepp_logan
 
 KINDS = ("ellipses", "shepp", "foam", "rectangles", "ellipses", "textured")
@@ -36,6 +36,40 @@ def case(seed: int, largest: int) -> Case:
     return Case(Projector(geometry), clean + noise, image.reshape(size, 2, size, 2).mean((1, 3)))
 
 
+def volume_case(seed: int, largest: int) -> Case:
+    """Solids, a thin shell around them, a foam or a texture; in a cone beam or as a stack."""
+    random = np.random.default_rng(seed)
+    views = int(random.choice(VIEWS[:5]))
+    if seed % 3:
+        side = largest // 2
+        distance = side * random.uniform(2, 5)
+        distances = {"source_to_axis": distance, "source_to_detector": 2 * distance}
+        geometry: Geometry = ConeBeam(side, views, None, 2.0, **distances)
+    else:
+        geometry = SliceStack(ParallelBeam(largest, views), largest // 4)
+    solids, kind = random_ellipses(int(random.integers(10**6, 10**9))), seed % 4
+    solids = (solids, _hollowed(solids, random), _foam(random, balls=True), solids)[kind]
+    truth, clean = solids.image(geometry), solids.sinogram(geometry)
+    projector = Projector(geometry.plane if geometry.separable else geometry)
+    if kind == 3:  # So smooth a texture needs no finer grid.
+        texture = gaussian_filter(random.standard_normal(truth.shape), 1.5)
+        texture = (0.1 * truth * texture / texture.std()).astype(np.float32)
+        truth, clean = truth + texture, clean + projector(texture)
+    return Case(projector, add_noise(clean, float(random.choice(NOISES)), seed), truth)
+
+
+def _hollowed(solids: Phantom, random: np.random.Generator) -> Phantom:
+    """Give the body a thin, dense skin."""
+    (_, a, b, *place), (c, z), skin = (
+        solids.ellipses[0],
+        solids.heights[0],
+        random.uniform(0.03, 0.1),
+    )
+    shell = (0.9, a + skin, b + skin, *place), (-0.9, a, b, *place)
+    faint = tuple((0.4 * value, *rest) for value, *rest in solids.ellipses)
+    return Phantom(shell + faint, ((c + skin, z), (c, z), *solids.heights))
+
+
 def draw(kind: str, geometry: Geometry, random: np.random.Generator) -> np.ndarray:
     """An image with values in [0, 1], inside the inscribed circle."""
     side, ellipses = geometry.size[0], random_ellipses(int(random.integers(10**6, 10**9)))
@@ -56,11 +90,14 @@ def draw(kind: str, geometry: Geometry, random: np.random.Generator) -> np.ndarr
     return (image / image.max()).astype(np.float32)
 
 
-def _foam(random: np.random.Generator) -> Phantom:
-    """A disc with up to 60 round holes that do not touch."""
-    holes: list[tuple[complex, float]] = []
-    for radius in np.sort(random.uniform(0.02, 0.15, 60))[::-1]:
+def _foam(random: np.random.Generator, balls: bool = False) -> Phantom:
+    """A disc with up to 60 round holes that do not touch, or a ball with such holes."""
+    holes: list[tuple[complex, float, float]] = []
+    for radius in np.sort(random.uniform(0.02, 0.15, 60))[::-1] * (1 + balls):
         place = (0.85 - radius) * np.sqrt(random.random()) * np.exp(2j * np.pi * random.random())
-        if all(abs(place - other) > radius + size + 0.01 for other, size in holes):
-            holes.append((place, radius))
-    return Phantom(((1, 0.9, 0.9, 0, 0, 0), *((-1, r, r, z.real, z.imag, 0) for z, r in holes)))
+        room = np.sqrt((0.85 - radius) ** 2 - abs(place) ** 2)
+        height = random.uniform(-room, room) if balls else 0.0
+        if all(np.hypot(abs(place - at), height - z) > radius + r + 0.01 for at, z, r in holes):
+            holes.append((place, height, radius))
+    ellipses = ((1, 0.9, 0.9, 0, 0, 0), *((-1, r, r, at.real, at.imag, 0) for at, _, r in holes))
+    return Phantom(ellipses, ((0.9, 0), *((r, z) for _, z, r in holes)))

@@ -18,6 +18,7 @@ FLAGS = """
 --method --prior --tv --l2 --epsilon --data-weight --no-nonnegative --tol --max-iter --steps --inner
 --theta --inner-tol --inner-max-iter --seed --diagnose --backend --model --back-model --device
 --no-repair --filter --strict --workers --scheduler -q --quiet --version -h --help
+--cone --no-cone --row-height --center-row --tilt --binning --volume --memory
 """
 
 
@@ -56,6 +57,10 @@ def test_python_m_is_the_same_program():
         ("", "give a scan"),
         ("a.npy --phantom shepp", "not both"),
         ("a.npy --noise 0.1", "--noise"),
+        ("a.npy --memory 4", "such as 4G"),
+        ("a.npy --tilt 90", "--tilt"),
+        ("a.npy --volume --method all", "one slice"),
+        ("--phantom shepp --center-row 3", "add --cone"),
         ("a.npy --tv much", "--tv"),
         ("a.npy --tv nan", "tv"),
         ("a.npy --steps 1,-1", "steps"),

@@ -32,6 +32,21 @@ def test_the_fast_forms_equal_the_modules(shape):
         assert torch.allclose(function(field), -Divergence()(field))
 
 
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 1, 4, 3), (2, 5, 1, 2), (2, 23, 40, 41)])
+def test_differences_in_a_volume(shape, threads):
+    threads(3)
+    random = torch.Generator().manual_seed(0)
+    volume = torch.randn(shape, dtype=torch.float64, generator=random)
+    field = torch.randn(shape[0], 3, *shape[1:], dtype=torch.float64, generator=random)
+    steps = [np.diff(volume, axis=k, append=volume.narrow(k, -1, 1)) for k in (1, 2, 3)]
+    assert np.allclose(fast.gradient(volume), np.stack(steps, axis=1))
+    assert torch.isclose(
+        (fast.gradient(volume) * field).sum(), (volume * fast.gradient_adjoint(field)).sum()
+    )
+    ball = field, 1 + volume[:, None].abs(), torch.full(shape[:1], 0.7, dtype=torch.float64)
+    assert torch.allclose(fast.shrink_into_ball(*ball), fast.sliced_shrink_into_ball(*ball))
+
+
 @pytest.mark.parametrize("function", [fast.shrink_into_ball, fast.sliced_shrink_into_ball])
 def test_shrinking_into_a_ball(function):
     vectors = torch.tensor([[6.0, 0.6, 0], [8, 0.8, 0]]).expand(2, 2, 3)[:, :, None]

@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 from ctpddr import ParallelBeam, Reconstructor
-from ctpddr.kernels import tv_iteration
+from ctpddr.kernels import tv_iteration, tv_volume
 from ctpddr.priors.tv import HuberConjugate, TotalVariation
 from ctpddr.priors.tv_fused import FusedPddr
 from ctpddr.solvers.pddr import Pddr
@@ -16,27 +18,30 @@ from tests.support import distance
 def passes(monkeypatch):
     """The names of the fused kernels that have run."""
     ran = set()
-    for name in "residual", "matvec", "relax":
+    for module, name in itertools.product(
+        (tv_iteration, tv_volume), ("residual", "matvec", "relax")
+    ):
 
-        def spy(*arguments, name=name, real=getattr(tv_iteration, name)):  # noqa: B008
+        def spy(*arguments, name=name, real=getattr(module, name)):  # noqa: B008
             ran.add(name)
             real(*arguments)
 
-        monkeypatch.setattr(tv_iteration, name, spy)
+        monkeypatch.setattr(module, name, spy)
     return ran
 
 
 @pytest.mark.parametrize("method", ["pddr", "pddr-adapted"])
-@pytest.mark.parametrize("size", [(1, 1), (1, 7), (6, 1), (190, 331)])
+@pytest.mark.parametrize(
+    "size", [(1, 1), (1, 7), (6, 1), (190, 331), (1, 1, 1), (4, 1, 3), (11, 50, 61)]
+)
 def test_the_fused_iteration_runs_and_equals_the_plain_one(
     method, size, passes, monkeypatch, threads
 ):
     threads(3)
-    geometry = ParallelBeam(size, 5)
-    z = np.random.default_rng(0).normal(1, 1, (3, *geometry.sinogram_shape))
-    model = Reconstructor(
-        geometry, method=method, tv=0.3, l2=0.5, epsilon=0.01, nonnegative=method == "pddr"
-    )
+    geometry = ParallelBeam(size[-2:], 5)
+    z = np.random.default_rng(0).normal(1, 1, (3, *size[:-2], *geometry.sinogram_shape))
+    options = {"nonnegative": method == "pddr", "volume": len(size) == 3}
+    model = Reconstructor(geometry, method=method, tv=0.3, l2=0.5, epsilon=0.01, **options)
     fused = model.solve(z, callback=lambda progress: progress.iteration == 12).image
     assert passes == {"residual", "matvec", "relax"}
     passes.clear()
@@ -60,4 +65,4 @@ def test_it_serves_only_the_problem_that_it_spells_out():
     assert chosen(Box(0.1), terms) is Pddr
     assert chosen(Nonnegative(0.1), [*terms, terms[1]]) is Pddr
     assert chosen(Nonnegative(0.1), [terms[0], terms[0]]) is Pddr
-    assert chosen(Nonnegative(0.1), terms, (1, 4, 4, 4)) is Pddr
+    assert chosen(Nonnegative(0.1), terms, (1, 4, 4, 4, 4)) is Pddr

@@ -4,6 +4,7 @@ import torch
 
 from ctpddr import InputError, Projector, Reconstructor
 from ctpddr.adapters import CallableProjector
+from ctpddr.geometry import SliceStack
 from tests.support import noisy_sinogram, small_geometry
 
 TIGHT = {"tol": 1e-9, "max_iter": 20000}
@@ -41,6 +42,23 @@ def case(beam="parallel"):
 def test_gradient_in_the_sinogram(beam, options):
     geometry, sinogram = case(beam)
     check_against_finite_differences(Reconstructor(geometry, **options, **TIGHT), sinogram)
+
+
+@pytest.mark.parametrize(
+    ("beam", "options"),
+    [
+        ("cone", {"method": "pddr"}),
+        ("cone", {"method": "pddr-mismatched", "tv": 0.3, "epsilon": 0.02}),
+        ("cone", {"method": "fbp"}),
+        ("parallel", {"volume": True}),
+    ],
+    ids=str,
+)
+def test_gradient_of_a_volume(beam, options):
+    geometry = small_geometry(beam, 8, 7)
+    data = noisy_sinogram(geometry if beam == "cone" else SliceStack(geometry, 5), 1, 0.05)
+    model = Reconstructor(geometry, **options, **TIGHT)
+    check_against_finite_differences(model, torch.from_numpy(data).double())
 
 
 @pytest.mark.parametrize("method", ["pddr", "pddr-mismatched"])

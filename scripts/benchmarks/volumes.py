@@ -1,0 +1,122 @@
+"""Cone beams and stacks: speed beside the peers, memory, and slabs. Needs Linux."""
+
+import json
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctpddr import ConeBeam, ParallelBeam, Projector, Reconstructor
+from ctpddr.geometry import SliceStack
+from ctpddr.phantoms import Phantom, add_noise, psnr, shepp_logan
+from scripts.benchmarks import cone_peers
+from scripts.benchmarks.process import peak_of
+from scripts.benchmarks.timing import installed
+
+HEAD = ConeBeam(128, 60, 192, 2.0, rows=128, source_to_axis=384, source_to_detector=768)
+
+_MEMORY = """
+from ctpddr import ConeBeam, Reconstructor, phantoms
+distances = {"source_to_axis": 384, "source_to_detector": 768}
+small, cone = (ConeBeam(n, 60, n * 3 // 2, 2.0, rows=n, **distances) for n in (16, 128))
+data = [phantoms.add_noise(phantoms.shepp_logan().sinogram(g), 0.02) for g in (small, cone)]
+Reconstructor(small)(data[0])
+restart()
+Reconstructor(cone)(data[1])
+"""
+
+
+def against_peers() -> Iterator[str]:
+    """Shepp-Logan in a cone beam: 128^3, 60 views of 128 x 192, 2% noise; CPU seconds"""
+    truth, clean = shepp_logan().image(HEAD), shepp_logan().sinogram(HEAD)
+    data = add_noise(clean, 0.02)
+    pairs: dict[str, Callable[[], Any]] = {
+        f"{model}/{back}": partial(_pair, Projector(HEAD, model, back), truth)
+        for model, back in (("strip", "strip"), ("joseph", "pixel"))
+    }
+    solvers = {"ctpddr": Reconstructor(HEAD), "ctpddr, FDK": Reconstructor(HEAD, method="fbp")}
+    if installed("itk"):
+        pairs["RTK"] = cone_peers.rtk_pair(HEAD, truth)
+        solvers["RTK, FDK"] = partial(cone_peers.rtk_fdk, HEAD)
+    shadows = {name: pair()[0] for name, pair in pairs.items()}
+    rounds = [[_cpu_seconds(pair)[0] for pair in pairs.values()] for _ in range(3)]
+    seconds = np.median(rounds, axis=0)
+    for (name, shadow), spent in zip(shadows.items(), seconds, strict=True):
+        error = f"{_distance(shadow, clean):.2%} from exact"
+        yield f"a pair, {name:<13}{spent:6.2f} s ({spent / seconds[0]:.1f}x), {error}"
+    os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")  # With more, it stalls on few cores.
+    if installed("mbirjax"):
+        solvers["mbirjax"] = partial(cone_peers.mbirjax_volume, HEAD)
+    small = HEAD.replace(size=8, rows=None, bins=None, center=None, center_row=None)
+    Reconstructor(small)(shepp_logan().sinogram(small))  # Compiles the kernels.
+    ours = 0.0
+    for name, solve in solvers.items():
+        spent, volume = _cpu_seconds(partial(solve, data))
+        ours = ours or spent
+        yield f"{name:<13}{spent:7.1f} s ({spent / ours:.2f}x)  {psnr(volume, truth):.2f} dB"
+    yield f"peak memory beyond the data: {peak_of(_MEMORY) / 128**3:.0f} bytes a voxel"
+    stack = SliceStack(ParallelBeam(128, 40), 32)
+    data = add_noise(shepp_logan().sinogram(stack), 0.1)
+    for volume in False, True:
+        quality = psnr(Reconstructor(stack.plane, volume=volume)(data), shepp_logan().image(stack))
+        yield f"its middle 32 slices, 40 parallel views, 10% noise, {volume=}: {quality:.2f} dB"
+
+
+def slabs() -> Iterator[str]:
+    """the command under --memory: a tall cone beam of 96 x 96 voxels a slice, from 30 views"""
+    cap = 472
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(_reconstruct, Path(folder))
+        run(16, cap)  # Compiles the kernels.
+        found = {depth: run(depth, cap) for depth in (96, 960)}
+        for depth, (_, seconds, peak, step) in found.items():
+            ratios = (
+                f"{seconds / found[96][1]:.1f}x the time, {peak / found[96][2]:.2f}x the memory"
+            )
+            took = f"{seconds:.0f} s, {peak:.0f} of {cap} MB"
+            yield f"{depth} slices in slabs of {step}: {took}; {ratios}"
+        whole, seconds, peak, _ = run(96, 2**13)
+    errors = np.linalg.norm(found[96][0] - whole, axis=(1, 2))
+    worst = errors.max() / np.linalg.norm(whole, axis=(1, 2)).mean()
+    away = f"{_distance(found[96][0], whole):.1e} away, in the worst slice {worst:.1e}"
+    yield f"96 slices at once: {seconds:.0f} s, {peak:.0f} MB; the slabs are {away}"
+
+
+def _reconstruct(folder: Path, depth: int, cap: int) -> tuple[np.ndarray, float, float, int]:
+    """Heads on top of each other, in a cone whose angle is the same for every depth."""
+    head, distance = shepp_logan(), 4 * max(depth, 96)
+    places = np.arange(max(1, depth // 96)) * 2.0
+    heights = [(c, z + at) for at in places - places.mean() for c, z in head.heights]
+    distances = {"source_to_axis": distance, "source_to_detector": 2 * distance}
+    cone = ConeBeam((depth, 96, 96), 30, 96, 2.0, rows=depth, **distances)
+    data = add_noise(Phantom(head.ellipses * len(places), tuple(heights)).sinogram(cone), 0.02)
+    np.savez(folder / "scan.npz", sinogram=data, angles=cone.angles, bin_width=2.0, **distances)
+    flags = f"--cone --axes slices,views,bins --overwrite -q --memory {cap}M".split()
+    words = [str(folder / "scan.npz"), "-o", str(folder / "volume.npy"), *flags]
+    started = time.perf_counter()
+    peak = peak_of(f"from ctpddr.cli import main; assert main({words}) == 0")
+    seconds, record = (
+        time.perf_counter() - started,
+        json.loads((folder / "volume.json").read_text()),
+    )
+    return np.load(folder / "volume.npy"), seconds, peak / 2**20, record["slabs"]["step"]
+
+
+def _pair(projector: Projector, volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shadow = projector(volume)
+    return shadow, projector.backproject(shadow)
+
+
+def _cpu_seconds(function: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.process_time()
+    result = function()
+    return time.process_time() - started, result
+
+
+def _distance(found: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
