@@ -1,6 +1,7 @@
 """A scan whose rows are one cone beam. Only the rows near the orbit's plane are fans."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,15 @@ class ConeScan(Scan):
     def nominal(self) -> ConeBeam:
         return self._cone(super().nominal)
 
+    @cached_property
+    def stray(self) -> np.ndarray:
+        """Those of most clear rows. A row that grazes the object is blank in some sound views."""
+        samples = self._spread().values()
+        rows = [repair(*sample, self.geometry.angles)[:2] for sample in samples]
+        least = 0.3 * max(np.std(lines) for lines, _ in rows)
+        lost = [~usable.any(axis=1) for lines, usable in rows if np.std(lines) >= least]
+        return np.asarray(np.mean(lost, axis=0) > 0.5)
+
     @np.errstate(all="ignore")
     def grids(self, start: int = 0, stop: int | None = None) -> Grids:
         """They hold all slices, since those outside start:stop lie on the same rays."""
@@ -59,12 +69,15 @@ class ConeScan(Scan):
         padded = padded.part(slices, range(self.rows))
         return replace(flat, geometry=geometry, padded=padded, decisions=(*notes,))
 
+    def _spread(self) -> Samples:
+        return self.probed or self.lines.probe(0, self.rows)
+
     def _cone(self, fan: Geometry) -> ConeBeam:
         return cone_around(fan, self.rows, self.row_height, self.center_row)
 
     def _probes(self, slices: range) -> tuple[Samples, Probes, np.ndarray]:
         """Rows near the orbit's plane or, if they show little, the nearest that show the object."""
-        angles, whole = self.geometry.angles, self.probed or self.lines.probe(0, self.rows)
+        angles, whole = self.geometry.angles, self._spread()
         far = mended(whole, angles)[0]
         middle, gap = int(np.clip(round(self.center_row), 0, self.rows - 1)), 1 + self.rows // 64
         samples = self.lines.probe(max(0, middle - 2 * gap), min(self.rows, middle + 2 * gap + 1))
@@ -110,5 +123,5 @@ class ConeScan(Scan):
     def _is_shaded(self, rows: range) -> bool:
         """Whether the object's shadow falls on some of these rows."""
         own = self._shadows(self.lines.probe(rows.start, rows.stop))
-        deepest = np.percentile(self._shadows(self.probed or self.lines.probe(0, self.rows)), 99)
+        deepest = np.percentile(self._shadows(self._spread()), 99)
         return bool(len(own)) and sees_object(own, np.arange(self.geometry.bins), float(deepest))

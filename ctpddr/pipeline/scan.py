@@ -93,6 +93,11 @@ class Scan:
         return self.geometry.replace(angles=self.geometry.angles[self.kept])
 
     @property
+    def stray(self) -> np.ndarray | None:
+        """The views that are blank or out of place, unless each slice is to show its own."""
+        return None
+
+    @property
     def is_stack(self) -> bool:
         """False for a lone 2D sinogram."""
         return len(self.lines.data.axes) == 3
@@ -187,7 +192,7 @@ class Scan:
                 if options.repair:
                     center = None if centers is None else centers[at]
                     sinogram, usable, made = repair(
-                        sinogram, usable, angles, center, center_error, self.enclosed
+                        sinogram, usable, angles, center, center_error, self.enclosed, self.stray
                     )
                 if options.remove_stripes:
                     sinogram = without_stripes(sinogram)

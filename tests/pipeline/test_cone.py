@@ -86,7 +86,9 @@ def test_a_tilt_is_found_and_undone(simulate, degrees, arc):
     assert scan._grids.tilt == pytest.approx(degrees, abs=0.3)
     assert scan.geometry.center == pytest.approx(26.9, abs=0.15)
     for found in scan, read_scan("scan.npz", tilt=degrees, **KEYWORDS):
-        assert distance(40 * found.sinogram, upright) < 0.005 + distance(tilted, upright) / 2.5
+        kept = 1 if found.weights is None else found.weights
+        error = distance(40 * found.sinogram * kept, upright * kept)
+        assert error < 0.005 + distance(tilted, upright) / 2.5
     if arc == 360:
         with pytest.warns(UserWarning, match="correct --tilt"):
             read_scan("scan.npz", tilt=degrees - 3, **KEYWORDS)
@@ -116,11 +118,19 @@ def test_flaws_are_repaired_in_every_row():
     data = add_noise(solids().sinogram(CONE), 0.005)
     flawed = data + 0.05
     flawed[:, 7], flawed[12, 20, 9] = 8 + np.random.default_rng(0).normal(0, 1, (24, 32)), -2
+    flawed[:, 30] = 0.05
     save(flawed)
     scan = read_scan("scan.npz", **KEYWORDS)
-    assert not scan.weights[:, 7].any()
+    assert not scan.weights[:, [7, 30]].any()
     assert scan.weights[12, 20, 9] == 0
     assert distance(scan.weights * scan.sinogram, scan.weights * data) < 0.015
+
+
+def test_a_row_that_grazes_the_object_keeps_its_blank_views():
+    cone = CONE.replace(angles=40, rows=48, center_row=None)
+    disc = Phantom(((0.04, 0.9, 0.4, 0, 0, 0), (0.04, 0.3, 0.3, 0.4, 0, 0)), ((0.2, 0.9), (0.9, 0)))
+    save(add_noise(disc.sinogram(cone), 0.002), cone)
+    assert not any("blank" in text for text in read_scan("scan.npz", **KEYWORDS).decisions)
 
 
 def test_a_wrong_geometry_warns(capsys):

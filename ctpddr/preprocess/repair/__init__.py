@@ -42,6 +42,7 @@ def repair(
     center: float | None = None,
     center_error: float = 0.0,
     enclosed: bool | None = None,
+    stray: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
     """Return the mended (views, bins), the rays that are still usable, and the counts by name."""
     counts: Counter[str] = Counter()
@@ -51,7 +52,8 @@ def repair(
     order = np.argsort(angles, kind="stable")
     scale = 2.0 ** np.round(np.log2(np.abs(values).max()))  # Exact, and keeps squares in range.
     scaled = (values[order] / scale).astype(np.float32)
-    sinogram = Sinogram(scaled, usable[order], angles[order], center, center_error, enclosed)
+    known = center, center_error, enclosed, None if stray is None else stray[order]
+    sinogram = Sinogram(scaled, usable[order], angles[order], *known)
     for name, (mend, _) in REPAIRS.items():
         counts += {name: int(mend(sinogram))}  # type: ignore[arg-type]
     if not counts or not sinogram.usable.any():

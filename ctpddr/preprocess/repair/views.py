@@ -27,6 +27,8 @@ def mask_stray_views(sinogram: Sinogram) -> int:
 
     Turning changes a shadow gradually, and its sum hardly at all.
     """
+    if sinogram.stray is not None:
+        return _mask(sinogram, sinogram.stray)
     (seen,) = np.nonzero(sinogram.seen)
     if len(seen) < 6:
         return 0
