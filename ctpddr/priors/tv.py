@@ -40,8 +40,8 @@ class WeightConstants(NamedTuple):
     edges_power_by_size: float = 0.15
     model_factor: float = 0.0146
     model_power: float = 0.57
-    volume_noise_factor: float = 0.75
-    volume_model_factor: float = 1.5
+    volume_noise_factor: float = 0.665
+    volume_model_factor: float = 1.76
 
 
 FITTED = WeightConstants()

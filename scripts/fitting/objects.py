@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, zoom
 
 from ctpddr import ConeBeam, ParallelBeam, Projector
 from ctpddr.geometry import Geometry, SliceStack
 from ctpddr.phantoms import Phantom, add_noise, random_ellipses, shepp_logan
 
-KINDS = ("ellipses", "shepp", "foam", "rectangles", "ellipses", "textured")
+KINDS = ("ellipses", "anatomy", "shepp", "foam", "anatomy", "rectangles", "textured")
 SIZES, VIEWS = (128, 160, 192, 256, 384, 512), (20, 30, 40, 60, 90, 180, 360)
 NOISES = (0.0, 0.005, 0.01, 0.03, 0.07, 0.15)
 
@@ -24,7 +24,10 @@ class Case:
 
 
 def case(seed: int, largest: int) -> Case:
-    """The seed's kind of object, at a random size, view count and noise, which may be blurred."""
+    """The seed's kind of object, at a random size, view count and noise.
+
+    The noise may be blurred, or grow with the attenuation as that of counts does.
+    """
     random = np.random.default_rng(seed)
     size = int(random.choice([side for side in SIZES if side <= largest] or [largest]))
     geometry = ParallelBeam(size, int(random.choice(VIEWS)))
@@ -32,6 +35,9 @@ def case(seed: int, largest: int) -> Case:
     image = draw(KINDS[seed % len(KINDS)], fine, random)
     clean = Projector(fine)(image)
     noise = add_noise(clean, float(random.choice(NOISES)), seed) - clean
+    if random.random() < 0.3:
+        spread = np.exp(random.uniform(0.5, 2) * clean / clean.max())
+        noise *= spread / np.sqrt(np.mean(spread**2))
     noise = gaussian_filter1d(noise, 0.8) if random.random() < 0.2 else noise
     return Case(Projector(geometry), clean + noise, image.reshape(size, 2, size, 2).mean((1, 3)))
 
@@ -77,7 +83,9 @@ def draw(kind: str, geometry: Geometry, random: np.random.Generator) -> np.ndarr
         return (ellipses if kind == "ellipses" else shepp_logan()).image(geometry)
     if kind == "foam":
         return _foam(random).image(geometry)
-    if kind == "textured":
+    if kind == "anatomy":
+        image = _anatomy(side, random)
+    elif kind == "textured":
         texture = gaussian_filter(random.standard_normal((side, side)), side / 80)
         image = gaussian_filter(ellipses.image(geometry), 1.5) * (1 + 0.1 * texture / texture.std())
     else:
@@ -88,6 +96,26 @@ def draw(kind: str, geometry: Geometry, random: np.random.Generator) -> np.ndarr
             point = (x + 1j * y - complex(*random.uniform(-0.38, 0.38, 2))) * turn
             image += random.uniform(0.2, 1) * ((abs(point.real) < a) & (abs(point.imag) < b))
     return (image / image.max()).astype(np.float32)
+
+
+def _anatomy(side: int, random: np.random.Generator) -> np.ndarray:
+    """Soft tissue of little contrast, an uneven shell, and islands of bone and air, all blurred."""
+
+    def field(width: float) -> np.ndarray:
+        cells = min(side, int(3 / width))
+        values = gaussian_filter(random.standard_normal((cells, cells)), width * cells, mode="wrap")
+        values = zoom(values, side / cells)
+        return values / values.std()
+
+    x, y = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
+    a, b = random.uniform(0.55, 0.85, 2)
+    radius = np.hypot((x + 0.02 * field(0.1)) / a, (y + 0.02 * field(0.1)) / b)
+    image = (radius < 1) * (1 + 0.03 * np.sign(field(0.04)) + 0.015 * field(0.006))
+    bone = np.abs(radius - 0.9) < random.uniform(0.02, 0.06) * (1 + 0.25 * field(0.06))
+    bone |= (field(0.025) + 0.8 * field(0.15) > random.uniform(1, 2.5)) & (radius < 0.88)
+    image = np.where(bone, random.uniform(1.7, 2.5) + 0.2 * field(0.008), image)
+    image[(field(0.03) + field(0.15) > random.uniform(1.8, 3)) & (radius < 0.8)] = 0
+    return gaussian_filter(image, random.uniform(1, 2.6))
 
 
 def _foam(random: np.random.Generator, balls: bool = False) -> Phantom:
