@@ -48,7 +48,7 @@ _HOMES = {
     "reconstruction.result": ("Result",),
     "solvers.saddle": ("solve_saddle",),
 }
-_SUBMODULES = ("adapters", "phantoms", "theory")
+_SUBMODULES = ("adapters", "phantoms", "priors", "theory")
 
 
 def __getattr__(name: str) -> Any:

@@ -14,7 +14,7 @@ METHODS = ("pddr", "pddr-mismatched", "pddr-adapted", "cp", "cv", "lv", "fbp")
 INNER_SOLVERS = ("gmres", "sgd", "sgdas", "random-descent", "direct")
 BACKENDS = ("native", "astra", "tomosipo", "torch-radon")
 FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
-PRIORS = ("tv",)
+PRIORS = ("tv", "directional")
 FORMATS = {".npy": "npy", ".tif": "tif", ".tiff": "tif", ".h5": "h5", ".hdf5": "h5"}
 
 

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Refit the constants of the automatic weight and steps on generated objects, and print them.
+"""Refit the constants of the automatic weight, steps and settings on generated objects.
 
-Each fit starts from the constants in the package, and is judged on as many cases again that it has
-not seen. Copy a result into the package only if it does clearly better there.
+Each fit starts from the constants in the package, and is judged on cases that it has not seen.
+Copy a result into the package only if it does clearly better there.
 """
 
 import argparse
@@ -15,33 +15,50 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from ctpddr.operators import sinogram_stats
-from ctpddr.priors import tv
+from ctpddr.priors import guided_tv, tv
 from ctpddr.reconstruction import steps
-from scripts.fitting import losses, objects
+from scripts.fitting import directional, losses, objects
 from scripts.fitting.search import search
 
 _CP = {name for name in steps.FITTED._fields if name.startswith("cp_")}
-_PDDR = set(steps.FITTED._fields) - _CP
+_WARM = {name for name in steps.FITTED._fields + guided_tv.FITTED._fields if "warm_" in name}
+_PDDR = set(steps.FITTED._fields) - _CP - _WARM
 _VOLUME = {name for name in tv.FITTED._fields if name.startswith("volume_")}
 _SLICE = {*tv.FITTED._fields, *sinogram_stats.FITTED._fields} - _VOLUME
 # The modules, their constants, the loss and its unit; then cases, their largest size, and sweeps.
 FITS: dict[str, tuple[Sequence[Any], Any, Callable[..., losses.Loss], str, int, int, int]] = {
-    "weight": ([tv, sinogram_stats], _SLICE, losses.lost_decibels, "dB lost", 60, 384, 10),
+    "weight": ([tv, sinogram_stats], _SLICE, losses.lost_decibels, "dB lost", 84, 384, 8),
     "volume": ([tv], _VOLUME, losses.lost_decibels, "dB lost", 18, 112, 10),
     "steps": ([steps], _PDDR, partial(losses.pairs_needed, method="pddr"), "pairs", 12, 192, 3),
     "cp": ([steps], _CP, partial(losses.pairs_needed, method="cp"), "pairs", 12, 192, 4),
+    "warm": (
+        [steps, guided_tv],
+        _WARM,
+        partial(losses.pairs_needed, prior="directional"),
+        "pairs",
+        10,
+        160,
+        2,
+    ),
 }
 
 
 def main() -> None:
+    every = [*FITS, "directional"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=FITS, default=list(FITS))
+    parser.add_argument("--only", nargs="+", choices=every, default=every)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", type=int, help="to fit on (default: by fit)")
     parser.add_argument("--largest", type=int, help="image side (default: by fit)")
-    parser.add_argument("--sweeps", type=int, help="over all constants (default: by fit)")
+    parser.add_argument(
+        "--sweeps", type=int, help="over all constants, or steps of the ascent (default: by fit)"
+    )
     args = parser.parse_args()
     for name in args.only:
+        if name == "directional":
+            sizes = args.cases or 240, args.largest or 256, args.sweeps or 160
+            print(*directional.fit(args.seed * 10**4, *sizes), sep="\n")
+            continue
         modules, names, prepare, unit, count, largest, sweeps = FITS[name]
         count, shipped = args.cases or count, [module.FITTED for module in modules]
         seeds = range(args.seed * 10**4, args.seed * 10**4 + 2 * count)

@@ -61,24 +61,30 @@ def _phantom_job(request: Request) -> Job:
             reconstructor(simulation.geometry, settings.solver)  # checks the solver's options
     except InputError as error:
         raise UsageError(error) from None
-    output = _lone_output(request, simulation.name + "_all" * settings.compare)
+    output = _lone_output(request, simulation.name + _ending(request))
     return Job(simulation, output, simulation.title)
 
 
 def _scan_jobs(request: Request, sources: list[Path]) -> list[Job]:
-    compare, lone = request.settings.compare, len(request.inputs) == 1
+    compare, lone = request.settings.one_slice, len(request.inputs) == 1
     if compare and len(sources) > 1:
-        raise UsageError("--method all compares the methods on one scan; name one file")
+        raise UsageError("--method all and --sweep work on one scan; name one file")
     if request.file and len(sources) > 1:
         raise UsageError(f"there are {len(sources)} scans; give -o a folder, and --format")
     stem = naming.default_name(request.inputs[0])
     named = lone and sources == request.inputs and not request.folder
     if sources and (compare or request.file or named):
-        output = _lone_output(request, naming.stem_of(sources[0]) + "_all" if compare else stem)
+        output = _lone_output(
+            request, naming.stem_of(sources[0]) + _ending(request) if compare else stem
+        )
         return [Job(naming.absolute(sources[0]), output, str(sources[0]))]
     return naming.assign(
         sources, request.folder or Path(stem if lone else "images"), request.suffix
     )
+
+
+def _ending(request: Request) -> str:
+    return "_all" * request.settings.compare + "_sweep" * request.settings.sweep
 
 
 def _pool(request: Request, console: Console) -> AbstractContextManager[Pool]:

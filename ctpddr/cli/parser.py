@@ -26,6 +26,8 @@ _EXAMPLES = """examples:
   ctpddr --phantom shepp --angles 40                 400 x 400 with 15% noise
   ctpddr --phantom shepp --angles 40 --method all    compare every method
   ctpddr tooth.h5 --every 6 -o tooth.npy             one scan, from every 6th view
+  ctpddr tooth.h5 --every 6 --prior directional      sharper edges
+  ctpddr tooth.h5 --every 6 --sweep                  choose a weight by eye
   ctpddr tooth.h5 --back-model line --diagnose       what an unmatched pair costs
   ctpddr sinogram.tif --arc 360 -o slice.tif         a full turn
   ctpddr stack.h5 --volume --memory 4G               slices coupled in 3D, in slabs
@@ -124,6 +126,8 @@ def _add_options(add: Any, options: type[Options]) -> None:
 def _add_running(add: Any) -> None:
     text = "also report what the back-projector's mismatch costs, on the middle slice or slab"
     add("--diagnose", action="store_true", help=text)
+    text = "draw the middle slice at five weights, from a quarter to four times --tv"
+    add("--sweep", action="store_true", help=text)
     text = "a cap for each process, such as 4G; a larger volume is solved in slabs"
     add("--memory", metavar="SIZE", help=f"{text} (default: half of what is free)")
     add("--workers", type=int, metavar="N", help="start a local Dask cluster of N processes")

@@ -62,7 +62,9 @@ def _request(args: argparse.Namespace) -> Request:
     if args.slices is not None:
         parse_range("--slices", args.slices)
     memory = None if args.memory is None else parse_size("--memory", args.memory)
-    settings = Settings(scan, solver, args.slices, args.diagnose, args.overwrite, compare, memory)
+    settings = Settings(
+        scan, solver, args.slices, args.diagnose, args.overwrite, compare, memory, args.sweep
+    )
     paths: dict[str, Any] = {k: os.path.abspath(v) for k, v in settings.files().items()}
     settings = replace(settings, scan=replace(scan, **paths))  # workers stand elsewhere
     _check_subject(args, scan)
@@ -103,6 +105,11 @@ def _check_subject(args: argparse.Namespace, scan: ScanOptions) -> None:
             raise InputError(f"{flag(unused[0])} is for measured scans; leave it out")
     if args.method == "all" and (args.cone or args.volume):
         raise InputError(ONE_SLICE_ONLY)
+    if args.sweep and (args.method in ("all", "fbp") or args.diagnose or args.tv == 0):
+        raise InputError(
+            "--sweep varies the weight of one iterative method; leave out --method all or fbp, "
+            "--diagnose and --tv 0"
+        )
     if args.method == "fbp" and args.diagnose:
         raise InputError("--diagnose examines a fixed point; choose an iterative --method")
     if args.method == "all" and not isinstance(args.steps, str):
@@ -116,9 +123,11 @@ def _check_cluster(args: argparse.Namespace) -> None:
         raise InputError("--workers starts a cluster and --scheduler joins one; give one of them")
     if args.scheduler is not None and not re.fullmatch(_ADDRESS, args.scheduler):
         raise InputError(f"--scheduler is {args.scheduler!r}; give it as tcp://HOST:8786")
-    one_slice = args.method == "all" or (args.phantom and not (args.cone or args.volume))
-    if (args.workers or args.scheduler) and one_slice:
-        raise InputError("a phantom or --method all is one slice; drop --workers and --scheduler")
+    one_slice = args.phantom and not (args.cone or args.volume)
+    if (args.workers or args.scheduler) and (one_slice or args.sweep or args.method == "all"):
+        raise InputError(
+            "a phantom, --sweep or --method all is one slice; drop --workers and --scheduler"
+        )
 
 
 def _destination(args: argparse.Namespace) -> tuple[Path | None, Path | None, str]:

@@ -11,6 +11,7 @@ from ctpddr.geometry import Geometry
 from ctpddr.io.binning import to_stored
 from ctpddr.io.output import Output
 from ctpddr.io.record import Record
+from ctpddr.pipeline.figures import sweep_entries
 from ctpddr.pipeline.runner import Outcome
 from ctpddr.pipeline.verdict import warnings_of
 
@@ -44,11 +45,16 @@ def describe(title: str, record: Record, output: Output, resumed: int = 0) -> st
         rows += _pairs(record)
     else:
         rows.append(("method", f"{record['method']} on the pair {record['projector']}"))
-    if not comparison and len(record["shape"]) == 3 and (coupling := _coupling(record, geometry)):
+    single = not (comparison or "sweep" in record)
+    if single and len(record["shape"]) == 3 and (coupling := _coupling(record, geometry)):
         rows.append(("slices", coupling))
-    if record["method"] != "fbp":
+    if "sweep" in record:
+        rows += [
+            ("weight", f"{record['prior']} {tv:.3g}: {text}") for tv, text in sweep_entries(record)
+        ]
+    elif record["method"] != "fbp":
         rows.append(("weight", _weight(record)))
-    if not comparison:
+    if single:
         rows.append(("solved", _effort(record)))
         worst = " in the worst slice" * (
             len(record["per_slice"]["misfit"]) > 1 and "slabs" not in record
@@ -129,7 +135,7 @@ def _coupling(record: Record, geometry: Geometry) -> str:
 
 def _weight(record: Record) -> str:
     weights = [tv for tv in record["per_slice"]["tv"] if tv] or [0.0]
-    text = f"tv {statistics.median(weights):.4g}"
+    text = f"{record.get('prior', 'tv')} {statistics.median(weights):.4g}"
     least, most = f"{min(weights):.4g}", f"{max(weights):.4g}"
     if least != most:
         text += f" (median; {least} to {most})"

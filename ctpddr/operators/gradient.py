@@ -77,11 +77,12 @@ def gradient_adjoint(fields: Tensor) -> Tensor:
 
 
 def shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
-    """Divide each vector of (B, axes, *size) by `divisor`, then shorten it to `radius` (B,).
+    """Divide each vector of (B, axes, *size) by `divisor`, then shorten it to `radius`.
 
-    `divisor` broadcasts to (B, 1, *size).
+    `divisor` broadcasts to (B, 1, *size). So does `radius`, or it is (B,).
     """
-    if fields.is_cpu and (ndim := fields.ndim - 2) in _CPU_KERNELS:
+    ndim = fields.ndim - 2
+    if fields.is_cpu and ndim in _CPU_KERNELS and (fields.shape[1], radius.ndim) == (ndim, 1):
         result, divisor = fields.new_empty(fields.shape), divisor.expand_as(fields[:, :1])
         return by_rows(_CPU_KERNELS[ndim].shrink_into_ball, ndim, result, fields, divisor, radius)
     return sliced_shrink_into_ball(fields, divisor, radius)
@@ -107,8 +108,9 @@ def sliced_gradient_adjoint(fields: Tensor) -> Tensor:
 
 
 def sliced_shrink_into_ball(fields: Tensor, divisor: Tensor, radius: Tensor) -> Tensor:
-    length = reduce(torch.hypot, fields.split(1, dim=1)).clamp(min=torch.finfo(fields.dtype).tiny)
-    return fields * torch.minimum(radius.view(-1, *[1] * (fields.ndim - 1)) / length, 1 / divisor)
+    length = lengths(fields).clamp_(min=torch.finfo(fields.dtype).tiny)
+    radius = radius.view(-1, *[1] * (fields.ndim - 1)) if radius.ndim == 1 else radius
+    return fields * torch.minimum(radius / length, 1 / divisor)
 
 
 def _padded(values: Tensor, axis: int, before: int) -> Tensor:

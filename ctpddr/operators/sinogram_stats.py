@@ -16,13 +16,15 @@ from ctpddr.geometry import Geometry
 
 _TINY = 1e-12  # The sinograms are scaled to about 1.
 _MOST_ROWS = 24
+_DOUBT = 0.1  # The relative error of the noise's variance.
 
 
 class NoiseConstants(NamedTuple):
     """See `SinogramStats.variance`. scripts/fit_constants.py fits them."""
 
     roughness: float = 0.1
-    correlated: float = 1.2
+    correlated: float = 1.3
+    sure_excess: float = 1.0
 
 
 FITTED = NoiseConstants()
@@ -41,7 +43,7 @@ class SinogramStats:
         self.sinograms, self.bins = sinograms.flatten(1, -2), geometry.bins
         self.weights = None if weights is None else weights.flatten(1, -2)
         self.pixel_size, self.depth = geometry.pixel_size, math.prod(geometry.size[:-2])
-        self.rows = math.prod(sinograms.shape[1:-2])
+        self.rows, self.views = math.prod(sinograms.shape[1:-2]), geometry.views
         self.pitch = geometry.bin_width / geometry.magnification
 
     @cached_property
@@ -55,30 +57,56 @@ class SinogramStats:
         return mass / (math.pi * radius**2 * self.pitch), radius * self.pitch
 
     @cached_property
-    def variance(self) -> Tensor:
-        """That of white noise, in a ray of weight 1, which would disturb the image as much.
+    def white_variance(self) -> Tensor:
+        """That of the noise from bin to bin, in a ray of weight 1.
 
-        Roughness from the object grows quickly with the scale, and is extrapolated away. Noise that
-        a blur has correlated shows in full only at a coarser scale, where it is measured in air.
+        Roughness from the object grows quickly with the scale, and is extrapolated away.
         """
-        fine, coarse = (self._robust_variance(run) for run in (1, 2))
-        white = torch.maximum(fine - FITTED.roughness * (coarse - fine).clamp(min=0), fine / 10)
-        in_air = self._robust_variance(4, (fine + _TINY).sqrt())
-        return torch.maximum(white, FITTED.correlated * in_air) + _TINY**2
+        fine, coarse = (self._robust_variance(run)[0] for run in (1, 2))
+        white = fine - FITTED.roughness * (coarse - fine).clamp(min=0)
+        return torch.maximum(white, fine / 10) + _TINY**2
 
-    def edges(self, run: int) -> Tensor:
+    @cached_property
+    def variance(self) -> Tensor:
+        """That of white noise which would disturb the image as much.
+
+        Noise that a blur has correlated shows in full only at a coarser scale, where it is measured
+        in air. There may be little air, so that measure counts only if it is clearly the larger.
+        """
+        white = self.white_variance
+        in_air, samples = self._robust_variance(4, (white + _TINY).sqrt())
+        chance = 2 * (2 / (samples + 1)).sqrt()  # Two standard errors of a variance.
+        trust = ((in_air / white - 1 - chance) / FITTED.sure_excess).clamp(0, 1) ** 2
+        return white + trust * (FITTED.correlated * in_air - white).clamp(min=0)
+
+    def noisiness(self, curvature: Tensor) -> Tensor:
+        """The noise of an unfiltered pixel, roughly, over the object's contrast."""
+        return (self.variance / curvature).sqrt() / self.disc[0]
+
+    def edges(self, run: int, doubt: float = 0.0) -> Tensor:
         """The sum of jump^2 times length over the edges that are sharp at the scale of `run` bins.
 
         It is given relative to the rim of the `disc`: about 1 for a simple object, and 15 for a
-        thin bright shell such as Shepp and Logan's.
+        thin bright shell such as Shepp and Logan's. The share `doubt` of the noise may hide edges.
         """
         differences, noise, _ = self._differences(run)
-        excess = differences.square() - noise * self.variance[:, None, None]
+        variance = self.white_variance if run < 4 else self.variance
+        noise = self._mean(noise.sum(2)) * variance
+        excess = (self._mean(differences.square().sum(2)) - noise).clamp(min=0) + doubt * noise
         value, radius = self.disc
-        energy = self._mean(excess.sum(2)) / (
-            run**2 * (self.pitch * value) ** 2 * (radius / self.pitch)
-        )
-        return energy.clamp(0.3, 1e3)
+        energy = excess / (run**2 * (self.pitch * value) ** 2 * (radius / self.pitch))
+        return energy.clamp(1e-3, 1e3)
+
+    def sharpness(self, run: int) -> Tensor:
+        """The share of the edges at twice this scale that are as sharp as `run` bins.
+
+        It is near 1 for jumps, and also where noise leaves the question open.
+        """
+        return (self.edges(run, _DOUBT) / self.edges(2 * run, _DOUBT)).clamp(1e-2, 1)
+
+    def fine_edges(self) -> Tensor:
+        """The `edges` at the scale of 2 bins, with those that the noise may hide."""
+        return self.edges(2, _DOUBT)
 
     def _mean(self, of_lines: Tensor) -> Tensor:
         """Over the views, and over the rows by how much of the object they show."""
@@ -109,8 +137,9 @@ class SinogramStats:
         noise = (a + d + 9 * (b + c)) * (stride / (20 * run))
         return differences, noise, level
 
-    def _robust_variance(self, run: int, air_depth: Tensor | None = None) -> Tensor:
-        """The variance in the object's shadow or, given `air_depth`, where the level is below 0."""
+    def _robust_variance(self, run: int, air_depth: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The variance in the object's shadow or, given `air_depth`, where the level is below 0;
+        and in air, the number of samples."""
         differences, noise, level = self._differences(run)
         if air_depth is None:  # Air may be quieter than the shadow, or blanked.
             share, pseudo_count = level.abs(), _TINY
@@ -125,4 +154,4 @@ class SinogramStats:
         for _ in range(3):  # A Gaussian window of twice the estimate leaves out the edges.
             kept = share * torch.exp((squares / (-8 * variance[:, None] - _TINY)).clamp(min=-30))
             variance = 1.25 * (kept * squares).sum(1) / (kept.sum(1) + pseudo_count)
-        return variance
+        return variance, share.sum(1)

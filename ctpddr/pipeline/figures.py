@@ -42,6 +42,10 @@ def preview(plan: Plan, record: Record, shown: Shown) -> Callable[[BinaryIO], No
     truth, solver, grids = truth_of(plan), plan.settings.solver, plan.grids
     heading = plan.job.source.name if truth is None else plan.job.label
     heading += f", slice {shown.number}" if plan.scan.is_stack else ""
+    if plan.settings.sweep:
+        titles = [f"--tv {tv:.3g}  ({remark})" for tv, remark in sweep_entries(record)]
+        images = list(map(shown.stored, range(len(titles))))
+        return partial(previews.save_sweep, heading=heading, titles=titles, images=images)
     (center,) = plan.centers(one := range(shown.number, shown.number + 1))
     image, geometry, data = (
         shown.stored(shown.number - plan.slices.start),
@@ -92,6 +96,19 @@ def preview(plan: Plan, record: Record, shown: Shown) -> Callable[[BinaryIO], No
         distance=history.distance[:, 0],
         tol=solver.tol,
     )
+
+
+def sweep_entries(record: Record) -> list[tuple[float, str]]:
+    """Each weight of a sweep, and a remark on its image."""
+    each, entries = record["per_slice"], []
+    for n, factor in enumerate(record["sweep"]):
+        usual = "automatic" if record["settings"]["tv"] == "auto" else "as given"
+        words = [usual if factor == 1 else f"{factor:g} x", f"misfit {each['misfit'][n]:.2%}"]
+        words += [f"{each['psnr'][n]:.2f} dB"] if "psnr" in each else []
+        entries.append(
+            (each["tv"][n], ", ".join(words + ["NOT converged"] * (not each["converged"][n])))
+        )
+    return entries
 
 
 def _cuts(stored: Callable[[int], np.ndarray], depth: int, side: int) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ from ctpddr.pipeline.solving import check_device
 # Bytes, rounded up from peaks. `scripts/benchmark.py --only slabs` sets a run's against its cap.
 _A_PIXEL, _A_RAY_OF_A_SLICE = 400, 200
 _A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 116, 52, 900
+_MORE_IF_GUIDED = 140  # for a voxel
 _PROGRAM, _USUAL_HEAP = 440 * 2**20, 320 * 2**20  # with torch and the kernels loaded
 _MOST_ON_CPU, _MOST_ON_GPU = 8, 64
 _CGROUPS = (  # the limit, the use, and the entry of memory.stat for cache that can be dropped
@@ -74,6 +75,7 @@ def for_volume(voxels: int, rows: int, geometry: Geometry, settings: Settings) -
         a_voxel *= 3
     elif settings.diagnose or solver.inner != "gmres" or solver.method == "pddr-adapted":
         a_voxel += 60
+    a_voxel += _MORE_IF_GUIDED * solver.has_stages * (1 if a_voxel < 3 * _A_VOXEL else 4)
     a_row = geometry.views * geometry.bins
     a_ray = _A_RAY + 24 * (settings.diagnose or not solver.is_pddr)
     return a_voxel * voxels + a_row * (a_ray * rows + _A_RAY_IN_TABLES + 200 * settings.scan.every)

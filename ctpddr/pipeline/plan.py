@@ -68,22 +68,29 @@ class Plan:
         return is_volume(self.scan, self.settings)
 
     @property
+    def calibrated(self) -> range:
+        """The slices that the grids were made for. A sweep in a volume solves one of them."""
+        return self.settings.selection(self.scan.slices) if self.is_volume else self.slices
+
+    @property
     def slabs(self) -> Slabs:
         """How a volume is divided."""
         chosen = self.record.get("slabs", {})
-        slabs = Slabs.on(self.grids.padded, self.slices, self.grids.below)
+        slabs = Slabs.on(self.grids.padded, self.calibrated, self.grids.below)
         return replace(slabs, step=chosen.get("step", 0), margin=chosen.get("margin", 0))
 
     def centers(self, chunk: range) -> np.ndarray:
         """The rotation centre of each of these slices."""
-        return self.grids.centers(self.slices)[chunk.start - self.slices.start :][: len(chunk)]
+        return self.grids.centers(self.calibrated)[chunk.start - self.calibrated.start :][
+            : len(chunk)
+        ]
 
     def read(self, chunk: range) -> Chunk:
         """These slices as they are solved or, of a cone beam, the rows at their height."""
         if self.scan.is_cone:
             first, last = reach.row_of(self.grids.geometry, chunk)[[0, -1]]
             chunk = range(first, last + 1)
-        return self.scan.read(chunk, self.grids, self.slices)
+        return self.scan.read(chunk, self.grids, self.calibrated)
 
     @property
     def store(self) -> ChunkStore:

@@ -14,8 +14,8 @@ from ctpddr.pipeline.settings import ONE_SLICE_ONLY, Settings
 from ctpddr.pipeline.simulation import Simulation
 from ctpddr.pipeline.slabs import Slabs
 
-RULES = 2
-"""Of reading and repair. Raise it with any change after which chunks could not be joined."""
+RULES = 3
+"""Of reading, repair and the weight. Raise it whenever old chunks could not be joined to new."""
 
 _CALIBRATION = ("geometry", "center", "center_lean", "center_error", "padded_size")
 _OF_VOLUMES = ("padded_below", "tilt", "slabs")
@@ -24,18 +24,18 @@ _OF_VOLUMES = ("padded_below", "tilt", "slabs")
 def prepare(job: Job, settings: Settings, sharers: int = 1) -> Plan | Record:
     """Plan a job, or return its record if nothing is left to do.
 
-    Phantoms and comparisons are computed even if they were before.
+    Phantoms, comparisons and sweeps are computed even if they were before.
     """
     if isinstance(job.source, Simulation):
         phantom = {"phantom": job.source.name, "noise": job.source.noise}
-        if not job.source.is_stack:
-            return _afresh(job, settings, job.source, phantom)
+        if not job.source.is_stack or settings.sweep:
+            return _afresh(job, settings, job.source, phantom, sharers)
         job.output.check(phantom, job.source.sources, settings.overwrite)
         slices = range(job.source.slices)
         key = {"fingerprint": provenance.fingerprint(str(phantom), settings, slices)}
         plan = Plan(job, settings, job.source, slices, key, stamps(job.source))
         return _resumed(replace(plan, record=_head(plan, phantom, slices) | key), sharers)
-    output, may_skip = job.output, not (settings.overwrite or settings.compare)
+    output, may_skip = job.output, not (settings.overwrite or settings.one_slice)
     try:
         scan = open_scan(job.source, settings.scan)
         slices = settings.selection(scan.slices)
@@ -48,12 +48,12 @@ def prepare(job: Job, settings: Settings, sharers: int = 1) -> Plan | Record:
     if is_volume(scan, settings):
         if settings.compare:
             raise InputError(ONE_SLICE_ONLY)
-        if not output.record.exists():  # Refuse before a long scan is read.
+        if not (settings.sweep or output.record.exists()):  # Refuse before a long scan is read.
             Slabs.on(scan.nominal, slices).within(memory.budget(settings, sharers), settings)
     before, content = stamps(scan), provenance.content_digest(scan.sources)
     source = {"path": relative(job.source, output.image.parent), "sha256": content}
-    if settings.compare:
-        return _afresh(job, settings, scan, source)
+    if settings.one_slice:
+        return _afresh(job, settings, scan, source, sharers)
     key = {"fingerprint": provenance.fingerprint(content, settings, slices)}
     plan = Plan(job, settings, scan, slices, key, before)
     if may_skip and (record := _finished(job, settings, content, [key["fingerprint"]])):
@@ -79,12 +79,19 @@ def _finished(job: Job, settings: Settings, content: str, due: Sequence[str]) ->
     return job.output.finished(fingerprints)
 
 
-def _afresh(job: Job, settings: Settings, scan: Scan | Simulation, source: Record) -> Plan:
+def _afresh(
+    job: Job, settings: Settings, scan: Scan | Simulation, source: Record, sharers: int
+) -> Plan:
     job.output.check(source, scan.sources, settings.overwrite)
     slices = settings.selection(scan.slices)
     middle = slices[len(slices) // 2 :][:1]
     plan = Plan(job, settings, scan, slices, {}, stamps(scan))
-    return replace(plan, slices=middle, record=_head(plan, source, middle), missing=[middle])
+    plan = replace(plan, slices=middle, record=_head(plan, source, middle), missing=[middle])
+    if not plan.is_volume:
+        return plan
+    slabs = plan.slabs.around_one(middle[0], memory.budget(settings, sharers), settings)
+    chosen = volumes.choose_weights(plan, slabs) | {"step": 1, "margin": slabs.margin}
+    return replace(plan, record=plan.record | {"slabs": chosen})
 
 
 def _resumed(plan: Plan, sharers: int) -> Plan:
@@ -136,6 +143,8 @@ def _obstacle(plan: Plan, begun: Record, step: int) -> str | None:
         or any(begun.get(k) != head[k] for k in ("geometry", "padded_size", "decisions"))
     ):
         return "this one reads or calibrates the scan otherwise"
+    if plan.settings.solver.tv == "auto" and plan.settings.solver.method != "fbp":
+        return "this one has another automatic weight"
     if head["padded_size"] != head["geometry"]["size"]:
         return "they were cropped, and cannot be checked against the data"
     for chunk in plan.store.divide(plan.slices, plan.grids.geometry.size, step)[0]:
@@ -150,7 +159,7 @@ def _head(plan: Plan, source: Record, solved: range) -> Record:
     """Calibrate on the plan's slices, and begin the record of those to be `solved`."""
     scan, grids = plan.scan, plan.scan.grids(plan.slices.start, plan.slices.stop)
     geometry = grids.geometry
-    if solved != plan.slices:
+    if solved != plan.slices and not plan.is_volume:
         geometry = geometry.replace(center=grids.centers(plan.slices)[plan.slices.index(solved[0])])
     head = provenance.describe_run(source, plan.settings, geometry, plan.job.output.image)
     if isinstance(scan, Scan) or scan.is_stack:

@@ -38,11 +38,18 @@ class ProjectorOptions(Options):
 class SolverSettings(ProjectorOptions, SolverOptions, ProblemOptions):
     """All that it takes to build a `Reconstructor` for a geometry."""
 
+    @property
+    def has_stages(self) -> bool:
+        """Whether the prior is guided by preliminary solves."""
+        return self.prior != "tv" and self.method != "fbp"
+
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that the inputs of one run share. `compare` stands for --method all, and
-    `memory` is the cap in bytes for each process."""
+    """Everything that the inputs of one run share.
+
+    `compare` stands for --method all, and `memory` is the cap in bytes for each process.
+    """
 
     scan: ScanOptions = field(default_factory=ScanOptions)
     solver: SolverSettings = field(default_factory=SolverSettings)
@@ -51,6 +58,12 @@ class Settings:
     overwrite: bool = False
     compare: bool = False
     memory: int | None = None
+    sweep: bool = False
+
+    @property
+    def one_slice(self) -> bool:
+        """Whether only the middle slice is solved, in several ways."""
+        return self.compare or self.sweep
 
     def selection(self, available: int) -> range:
         """The slices to reconstruct, of a scan that has `available`."""
@@ -64,6 +77,7 @@ class Settings:
     def options(self) -> dict[str, Any]:
         """Every option that shapes the image, under the name of its flag."""
         options = asdict(self.solver) | asdict(self.scan) | {"slices": self.slices}
+        options |= {"sweep": True} if self.sweep else {}
         return options | ({"method": "all"} if self.compare else {})
 
     def files(self) -> dict[str, str]:

@@ -124,6 +124,14 @@ class Slabs:
             f"make it smaller with --binning {2 * settings.scan.binning} or --every",
         )
 
+    def around_one(self, index: int, budget: memory.Budget, settings: Settings) -> "Slabs":
+        """For one slice of the output, with as wide a margin as is useful and fits."""
+        one = Slabs(self.geometry, range(index, index + 1), self.shift, 1, 2 * _LEAST_MARGIN)
+        fits = one.bytes(settings) <= budget.cap - budget.program
+        return replace(
+            self, step=1, margin=one.margin if fits else self.within(budget, settings).margin
+        )
+
 
 def moved(indices: range, by: int) -> range:
     """The same range, further on."""

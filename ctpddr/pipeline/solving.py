@@ -72,6 +72,17 @@ def solve(
     )
 
 
+def traits(
+    geometry: Geometry, options: SolverSettings, sinogram: np.ndarray, weights: np.ndarray | None
+) -> tuple[float, ...]:
+    """The `Prior.traits` of one problem."""
+    from ctpddr.reconstruction.stages import Stages
+
+    data, weights = (on_device(array, options.device) for array in (sinogram, weights))
+    problem = reconstructor(geometry, options)._problem(data, weights)[0]
+    return problem.prior.traits(Stages(problem).context)
+
+
 def project(geometry: Geometry, options: SolverSettings, images: np.ndarray) -> np.ndarray:
     """R x, with the projector that solves for these options."""
     return to_numpy(reconstructor(geometry, options).projector(on_device(images, options.device)))

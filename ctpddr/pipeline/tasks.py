@@ -17,7 +17,7 @@ from ctpddr.geometry import reach
 from ctpddr.io import writers
 from ctpddr.io.output import Staged
 from ctpddr.io.record import Record, plain
-from ctpddr.pipeline import figures, provenance, solving, verdict, volumes
+from ctpddr.pipeline import figures, provenance, solving, sweep, verdict, volumes
 from ctpddr.pipeline.plan import Plan, stamps
 from ctpddr.pipeline.scan import Chunk
 from ctpddr.preprocess.fit import measure_fit
@@ -37,8 +37,10 @@ class Solved:
 
 def solve_chunk(plan: Plan, chunk: range, watch: solving.Watcher | None = None) -> Solved:
     """Read and solve one chunk of slices."""
+    solver: sweep.Solver = volumes.solve_slab if plan.is_volume else _slices
+    solver = partial(sweep.solve, solver) if plan.settings.sweep else solver
     try:
-        solved = Solved(*(volumes.solve_slab if plan.is_volume else _slices)(plan, chunk, watch))
+        solved = Solved(*solver(plan, chunk, watch))
     except DivergenceError as error:
         where = f"slices {chunk.start}:{chunk.stop}: " if plan.scan.is_stack else ""
         raise DivergenceError(f"{where}{error}") from None
@@ -48,9 +50,7 @@ def solve_chunk(plan: Plan, chunk: range, watch: solving.Watcher | None = None) 
     return replace(solved, facts=facts)
 
 
-def _slices(
-    plan: Plan, chunk: range, watch: solving.Watcher | None
-) -> tuple[Chunk, np.ndarray, Record, Any, np.ndarray]:
+def _slices(plan: Plan, chunk: range, watch: solving.Watcher | None) -> sweep.Fields:
     data = plan.read(chunk)
     if plan.settings.compare:
         from ctpddr.pipeline import compare
@@ -180,7 +180,7 @@ def _stage_image(plan: Plan, solved: Solved | None, record: Record) -> Staged:
     chunks = sorted(plan.done + plan.missing, key=lambda chunk: chunk.start)
     facts = [solved.facts] if solved else [plan.store.facts(chunk) for chunk in chunks]
     images = solved.images if solved else (x for c in chunks for x in plan.store.images(c))
-    is_stack = plan.scan.is_stack or plan.settings.compare
+    is_stack = plan.scan.is_stack or plan.settings.one_slice
     record |= provenance.merge_results(facts, is_stack)
     verdict.conclude(plan, record, facts)
     record["shape"] = (len(record["per_slice"]["tv"]),) * is_stack + plan.grids.geometry.size[-2:]

@@ -28,14 +28,19 @@ def warnings_of(record: Record) -> list[str]:
     return record["warnings"] if "warnings" in record else _of_the_solve(record)
 
 
+def _several(record: Record) -> bool:
+    """Whether its images show one slice, solved in several ways."""
+    return "comparison" in record or "sweep" in record
+
+
 def _of_the_solve(record: Record) -> list[str]:
     converged, geometry = record["per_slice"]["converged"], record["geometry"]
-    slices = 1 if "comparison" in record else len(converged)
+    slices = 1 if _several(record) else len(converged)
     slices *= geometry["rows"] / geometry["size"][0] if "rows" in geometry else 1
     found = [
         masking_warning(record["masked_rays"], slices * len(geometry["angles"]) * geometry["bins"])
     ]
-    if not (record["converged"] or "comparison" in record):
+    if not (record["converged"] or _several(record)):
         found.append(
             f"{_which(record, ~np.array(converged))} did not converge; raise --max-iter or --tol"
         )
@@ -45,7 +50,7 @@ def _of_the_solve(record: Record) -> list[str]:
 def _poor_fit(plan: Plan, record: Record, fits: Sequence[checks.Fit]) -> str | None:
     """The worst slice is examined, and stands for the others that fit about as badly."""
     shares = checks.shares(fits, plan.is_volume)
-    if "comparison" not in record:  # A slice that stopped short has a warning of its own.
+    if not _several(record):  # A slice that stopped short has a warning of its own.
         shares = shares * np.array(record["per_slice"]["converged"])
     worst = int(shares.argmax())
     if shares[worst] < checks.SUSPECT:
@@ -60,7 +65,8 @@ def _poor_fit(plan: Plan, record: Record, fits: Sequence[checks.Fit]) -> str | N
             plan.scan.is_cone and "preview" in why
         )
         doubtful = shares >= min(shares[worst] / 2, checks.POOR)
-        misfit = record["misfit"] if plan.is_volume else record["per_slice"]["misfit"][worst]
+        own = record["sweep"].index(1) if "sweep" in record else worst
+        misfit = record["misfit"] if plan.is_volume else record["per_slice"]["misfit"][own]
         where = "" if len(shares) == 1 else f" in {_which(record, doubtful)}"
         return f"the image does not explain the data{where} (misfit {misfit:.1%}): {why}"
     return None

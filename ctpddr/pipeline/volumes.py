@@ -31,7 +31,10 @@ class _Problem(NamedTuple):
 
 
 def choose_weights(plan: Plan, slabs: Slabs) -> Record:
-    """Those that a solve of the whole volume would choose, and the data's root mean square."""
+    """Those that a solve of the whole volume would choose, and the data's root mean square.
+
+    The slabs of a prior with stages also share the traits of the fullest one.
+    """
     from ctpddr.operators.sinogram_stats import sample_rows
     from ctpddr.reconstruction.weights import for_volume
 
@@ -42,7 +45,15 @@ def choose_weights(plan: Plan, slabs: Slabs) -> Record:
         ones = np.ones_like(sinogram[:1])
         weights = np.concatenate([ones if row.weights is None else row.weights for row in rows])
     found = for_volume(slabs.geometry, sinogram, weights, plan.settings.solver)
-    return dict(zip(_WEIGHTS, found, strict=True)) | {"signal": _size(sinogram)}
+    chosen: Record = dict(zip(_WEIGHTS, found, strict=True)) | {"signal": _size(sinogram)}
+    if plan.settings.solver.has_stages and slabs.step < len(plan.slices):
+        fullest = range(shape[0])[sample_rows(shape)][sinogram.std(axis=(1, 2)).argmax()]
+        at = round(reach.slice_on_axis(slabs.geometry)[fullest]) - slabs.shift - slabs.step // 2
+        at = max(plan.slices.start, min(at, plan.slices.stop - slabs.step))
+        trial = replace(plan, record=plan.record | {"slabs": chosen})
+        one = _problem(trial, slabs, slabs.around(range(at, at + slabs.step)))
+        chosen["traits"] = solving.traits(one.geometry, one.solver, one.sinogram, one.data.weights)
+    return chosen
 
 
 def solve_slab(
@@ -90,9 +101,12 @@ def _problem(plan: Plan, slabs: Slabs, slab: Slab) -> _Problem:
     if solver.method == "fbp":
         return _Problem(geometry, solver, data, data.sinogram, None)
     solver = replace(solver, **{name: chosen[name] for name in _WEIGHTS})
-    if (
-        len(slab.solved) < slabs.geometry.size[0]
-    ):  # A slab of air needs no finer look than the rest.
+    if "traits" in chosen:
+        from ctpddr.priors import as_prior
+
+        solver = replace(solver, prior=as_prior(solver.prior).with_traits(chosen["traits"]))
+    if len(slab.solved) < slabs.geometry.size[0]:
+        # A slab of air needs no finer look than the rest.
         faintness = chosen["signal"] / (_size(data.sinogram) or np.inf)
         solver = replace(solver, tol=min(solver.tol * max(1.0, faintness), max(solver.tol, 0.03)))
     if slab.context == slab.solved:
@@ -103,9 +117,8 @@ def _problem(plan: Plan, slabs: Slabs, slab: Slab) -> _Problem:
 def _read(plan: Plan, slabs: Slabs, rows: range, counted: range | None = None) -> Chunk:
     """Rows of the grid's data. Where the axis leans, they are shifted to one centre."""
     grids, rows = plan.grids, slabs.stored(rows)
-    data = plan.scan.read(
-        rows, grids, plan.slices, None if counted is None else slabs.stored(counted)
-    )
+    counted = None if counted is None else slabs.stored(counted)
+    data = plan.scan.read(rows, grids, plan.calibrated, counted)
     if not grids.lean:
         return data
     sinogram, weights = shifted(*data[:2], grids.geometry.center - plan.centers(rows))

@@ -84,6 +84,22 @@ def save_phantom_figure(
     panels.save_sheet(file, heading, [first, second])
 
 
+def save_sweep(
+    file: Path | BinaryIO, heading: str, titles: Sequence[str], images: Sequence[np.ndarray]
+) -> None:
+    """Draw the images in one window, and below them the detail in which they differ the most."""
+    from scipy.ndimage import uniform_filter
+
+    greys, side = panels.material_window(images[len(images) // 2]), -(-min(images[0].shape) // 4)
+    change = uniform_filter(np.abs(images[1] - images[-1]), side, mode="constant")
+    middle = np.unravel_index(change.argmax(), change.shape)
+    top, left = np.clip(np.subtract(middle, side // 2), 0, np.subtract(change.shape, side))
+    where = f"Rows {top}:{top + side}, columns {left}:{left + side}"
+    whole = [panels.picture(*each, greys) for each in zip(titles, images, strict=True)]
+    close = [panels.picture(where, x[top : top + side, left : left + side], greys) for x in images]
+    panels.save_sheet(file, heading, [whole, close])
+
+
 def _sinogram(sinogram: np.ndarray, angles: np.ndarray, masked: np.ndarray | None = None) -> Image:
     title = "Sinogram, {} views x {} bins".format(*sinogram.shape)
     title += "; masked rays in red" if masked is not None and masked.any() else ""

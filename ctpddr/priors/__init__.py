@@ -1,15 +1,22 @@
-"""Priors. A new one is a subclass of `base.Prior` in a file of its own."""
+"""Priors: what an image is expected to look like. Pass one to a `Reconstructor` as `prior`."""
 
 from ctpddr.errors import InputError
 from ctpddr.priors.base import Prior
+from ctpddr.priors.directional import Directional
+from ctpddr.priors.foreign import Denoiser, Penalty
 from ctpddr.priors.tv import TotalVariation
 
-BY_NAME: dict[str, Prior] = {prior.name: prior for prior in (TotalVariation(),)}
+__all__ = ["Denoiser", "Directional", "Penalty", "TotalVariation"]
+
+BY_NAME: dict[str, Prior] = {prior.name: prior for prior in (TotalVariation(), Directional())}
 
 
 def as_prior(prior: object) -> Prior:
     """The prior that the option `prior` names or holds."""
     found = BY_NAME.get(prior) if isinstance(prior, str) else prior
     if not isinstance(found, Prior):
-        raise InputError(f"prior is {prior!r}; choose from {', '.join(BY_NAME)}")
+        raise InputError(
+            f"prior is {prior!r}; choose from {', '.join(BY_NAME)}, or give an object of "
+            "ctpddr.priors, such as Denoiser(network, sigma)"
+        )
     return found

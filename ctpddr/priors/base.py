@@ -1,29 +1,53 @@
 """What a prior must tell the solvers, and what it may add."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from ctpddr.errors import InputError
 from ctpddr.operators.sinogram_stats import SinogramStats
-from ctpddr.solvers.batching import Scalar
+from ctpddr.solvers.batching import Scalar, select
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import LinearMap, Problem
 from ctpddr.solvers.proximal import Proximal
+
+
+class Context(NamedTuple):
+    """What a prior may learn of a batch of problems before they are solved.
+
+    Attributes:
+        size: That of an image.
+        scale: (B,). Solvers see the data, the images and the weight divided by it.
+        curvature: That of the data term, if its largest ray weight were 1.
+        solve: The images for another prior, to a tolerance. Each solve starts from the last.
+    """
+
+    size: tuple[int, ...]
+    scale: Tensor
+    stats: SinogramStats
+    curvature: Tensor
+    solve: Callable[["Prior", float], Tensor]
 
 
 class Prior(LinearMap):
     """The penalty F(K x), for a convex F and a linear K with an exact adjoint.
 
     `forward` is K and `backward` is K*. Several maps are stacked along the second axis. Tensors
-    lead with the batch. F has a `weight` (B,), in proportion to which it grows when x does too,
-    and a smoothing `epsilon`, which adds epsilon/2 |p|^2 to its conjugate.
+    lead with the batch. F has a `weight`, in proportion to which it grows when x does too, and a
+    smoothing `epsilon`, which adds epsilon/2 |p|^2 to its conjugate. The weight is (B,) or, if the
+    prior is `pixelwise`, may be (B, 1, *size).
 
     The first three methods are required, and the others add speed or abilities.
     """
 
     name: str
+    given_traits: tuple[float, ...] = ()
+    pixelwise = False
+    native = False
+    """Whether it is the package's own code, which several threads may call at once."""
 
     def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         """The terms whose sum, over all but the batch, is F(K x)."""
@@ -34,8 +58,33 @@ class Prior(LinearMap):
         raise NotImplementedError
 
     def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
-        """The gain of K* K on cosines, or a bound on it. At pi on every axis it bounds |K|^2."""
+        """The gain of K* K on cosines, or a bound on it. At pi on every axis it bounds |K|^2.
+
+        It may lead with the batch.
+        """
         raise NotImplementedError
+
+    def prepared(self, context: Context) -> "Prior":
+        """The prior to solve with, for one that depends on the data or on a first image."""
+        return self
+
+    def traits(self, context: Context) -> tuple[float, ...]:
+        """What `prepared` would measure in one problem, which the slabs of a volume must share."""
+        return ()
+
+    def with_traits(self, traits: Sequence[float]) -> "Prior":
+        """A copy that takes these in place of its own."""
+        shared = copy.copy(self)
+        shared.given_traits = tuple(traits)
+        return shared
+
+    def part(self, problems: slice, batch: int) -> Self:
+        """A copy for some problems of the batch."""
+        return select(copy.copy(self), problems, batch)
+
+    def fixed_step(self, weight: Tensor) -> Tensor | None:
+        """The one dual step at which `conjugate` is valid, if it is no true proximal map."""
+        return None
 
     def automatic_weight(self, stats: SinogramStats, curvature: Tensor) -> Tensor:
         """The weight for a data term of this curvature, whose largest ray weight is 1."""

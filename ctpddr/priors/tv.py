@@ -8,8 +8,9 @@ c is the curvature of the data term, which grows with the number of views. The f
 noise, whose back projection has the size sigma sqrt(c). The factor a is about 1: less for an object
 with many edges, which loses more to a given weight, and more for a large or very noisy one. The
 second part answers the error of the pixel model at sharp edges. It is all that is left in
-noise-free data, and it adds up over the views instead of averaging out. In a volume each part
-has one more factor: a voxel has more neighbours to even out its noise, and more faces to be cut.
+noise-free data, it adds up over the views instead of averaging out, and blurred edges have little
+of it. In a volume each part has one more factor: a voxel has more neighbours to even out its noise,
+and more faces to be cut.
 """
 
 from collections.abc import Sequence
@@ -19,11 +20,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctpddr.kernels import tv_iteration, tv_volume
+from ctpddr.kernels.threads import by_rows
 from ctpddr.operators import gradient
 from ctpddr.operators.sinogram_stats import SinogramStats
 from ctpddr.priors.base import Prior
 from ctpddr.priors.tv_fused import FusedPddr
-from ctpddr.solvers.batching import Scalar, broadcast_like
+from ctpddr.solvers.batching import Scalar, broadcast_like, is_field
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Proximal
@@ -32,14 +35,15 @@ from ctpddr.solvers.proximal import Proximal
 class WeightConstants(NamedTuple):
     """Factors and powers in `automatic_weight`. scripts/fit_constants.py fits them."""
 
-    noise_factor: float = 1.52
-    noisiness_power: float = 0.22
-    size_power: float = 0.21
+    noise_factor: float = 1.6
+    noisiness_power: float = 0.205
+    size_power: float = 0.23
     edges_power: float = -0.31
     edges_power_by_noisiness: float = -0.09
-    edges_power_by_size: float = 0.15
-    model_factor: float = 0.0146
-    model_power: float = 0.57
+    edges_power_by_size: float = 0.17
+    model_factor: float = 0.009
+    model_power: float = 0.65
+    sharpness_power: float = 0.86
     volume_noise_factor: float = 0.665
     volume_model_factor: float = 1.76
 
@@ -51,6 +55,7 @@ class TotalVariation(Prior):
     """The sum of weight |D x| over the pixels, quadratic for |D x| below weight * epsilon."""
 
     name = "tv"
+    pixelwise = native = True
 
     def forward(self, x: Tensor) -> Tensor:
         return gradient.gradient(x)
@@ -74,13 +79,14 @@ class TotalVariation(Prior):
         fit, (contrast, radius) = FITTED, stats.disc
         noise = stats.variance.sqrt() * curvature.sqrt()
         # The limits keep the powers from running far beyond the cases that they were fitted to.
-        noisiness = (noise / (contrast * curvature)).clamp(0.01, 10)
+        noisiness = stats.noisiness(curvature).clamp(0.01, 10)
         size = (radius / (100 * stats.pixel_size)).clamp(0.2, 4)
         power = fit.edges_power + fit.edges_power_by_noisiness * noisiness.log()
         power = (power + fit.edges_power_by_size * size.log()).clamp(-0.7, 0.1)
         coarse = stats.edges(max(2, round(stats.bins / 32))).clamp(min=1)  # At least the rim.
         a = fit.noise_factor * noisiness**fit.noisiness_power * size**fit.size_power * coarse**power
-        b = fit.model_factor * stats.edges(2) ** fit.model_power
+        b = fit.model_factor * stats.fine_edges() ** fit.model_power
+        b = b * stats.sharpness(1) ** fit.sharpness_power
         coupled = 1 - 1 / stats.depth  # The share of slices that have a next one.
         a, b = a * fit.volume_noise_factor**coupled, b * fit.volume_model_factor**coupled
         return torch.hypot(a * noise, b * contrast * curvature)
@@ -109,9 +115,17 @@ class TotalVariation(Prior):
         return _Tangential(epsilon, normal, curvature), normal
 
     def pddr(self, problem: Problem) -> type[Pddr]:
-        """A subclass may have changed K or F, so the fused passes serve only this class."""
-        own = type(self) is TotalVariation and type(problem.terms[-1].conjugate) is HuberConjugate
-        return FusedPddr if own and FusedPddr.suits(problem) else Pddr
+        """A subclass may have changed K or F, so the fused passes need it to say `run` anew."""
+        conjugate = problem.terms[-1].conjugate
+        plain = type(conjugate) is HuberConjugate and not is_field(conjugate.radius)
+        return (
+            FusedPddr if plain and "run" in vars(type(self)) and FusedPddr.suits(problem) else Pddr
+        )
+
+    def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
+        """Call the CPU kernel of this name, which fills or updates `result`."""
+        ndim = result.ndim - 1
+        return by_rows(getattr((tv_iteration, tv_volume)[ndim - 2], name), ndim, result, *operands)
 
 
 class HuberConjugate(Proximal):

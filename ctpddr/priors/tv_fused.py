@@ -1,25 +1,23 @@
-"""PDDR with TV on a CPU: the same iterates, with the pointwise work in fused kernels."""
+"""PDDR with a TV prior on a CPU: the same iterates, with the pointwise work in fused kernels."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ctpddr.kernels import tv_iteration, tv_volume
-from ctpddr.kernels.threads import by_rows
+from ctpddr.kernels import tv_iteration
 from ctpddr.solvers.batching import Scalar, broadcast_like
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.solvers.system import SearchDirection, System
 
-_KERNELS = {2: tv_iteration, 3: tv_volume}  # by the axes of an image
 
-
-def _run(name: str, result: Tensor, *operands: Tensor) -> Tensor:
-    ndim = result.ndim - 1
-    return by_rows(getattr(_KERNELS[ndim], name), ndim, result, *operands)
+def _run(system: System, name: str, result: Tensor, *operands: Tensor) -> Tensor:
+    prior: Any = system.operators[1]
+    return prior.run(name, result, *operands)
 
 
 class _FusedSystem(System):
@@ -40,7 +38,7 @@ class _FusedSystem(System):
 
     def direction(self, change: Tensor) -> SearchDirection:
         normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
-        matvec = _run("matvec", torch.empty_like(change), table, self.field, change, normal)
+        matvec = _run(self, "matvec", torch.empty_like(change), table, self.field, change, normal)
         return SearchDirection(change, matvec, [normal])
 
 
@@ -54,7 +52,7 @@ class FusedPddr(Pddr):
     def suits(problem: Problem) -> bool:
         """Whether this is on a CPU, with the very functions that the kernels spell out."""
         start = problem.start
-        if not (start.is_cpu and start.ndim - 1 in _KERNELS and len(problem.terms) == 2):
+        if not (start.is_cpu and start.ndim - 1 in (2, 3) and len(problem.terms) == 2):
             return False
         primal, data = problem.primal, problem.terms[0].conjugate
         plain = type(primal) is Nonnegative or (type(primal) is Quadratic and primal.linear is None)
@@ -63,11 +61,11 @@ class FusedPddr(Pddr):
     def residual(self) -> Tensor:
         p = self.primal.point
         self._forget_values()
-        return _run("residual", torch.empty_like(p), self.table, p, *self._arrays())
+        return _run(self.system, "residual", torch.empty_like(p), self.table, p, *self._arrays())
 
     def relax(self, theta: float) -> None:
         self.table.numpy()[:, tv_iteration.THETA] = theta
-        _run("relax", self.primal.point, self.table, *self._arrays())
+        _run(self.system, "relax", self.primal.point, self.table, *self._arrays())
         self._forget_values()
 
     def _arrays(self) -> tuple[Tensor, ...]:

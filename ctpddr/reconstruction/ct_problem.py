@@ -35,7 +35,11 @@ _MARGIN = 1.001  # Krylov estimates approach a norm from below.
 
 @dataclass
 class CTProblem:
-    """One call's problem, in the unit of the scaled `data`."""
+    """One call's problem, in the unit of the scaled `data`.
+
+    `tv` is (B,) or (B, 1, *size). `warm` are the images of an earlier stage, which took `spent`
+    pairs.
+    """
 
     projector: ProjectorPair
     spectrum: OperatorSpectrum
@@ -46,6 +50,8 @@ class CTProblem:
     l2: float
     epsilon: float
     nonnegative: bool
+    warm: Tensor | None = None
+    spent: float = 0.0
 
     @property
     def matched(self) -> bool:
@@ -68,12 +74,18 @@ class CTProblem:
 
     @property
     def certified(self) -> bool:
-        return self.options.is_certified(self.matched, self._mu()[1])
+        convex = self.prior.fixed_step(self.mean_tv) is None
+        return convex and self.options.is_certified(self.matched, self._mu()[1])
+
+    @property
+    def mean_tv(self) -> Tensor:
+        """One weight for each problem."""
+        return self.tv.flatten(1).mean(1) if self.tv.ndim > 1 else self.tv
 
     @property
     def n_parallel(self) -> int:
         """A thread for each slice beats sharing each pass. Foreign code may not be thread-safe."""
-        ours = isinstance(self.projector, Projector) and self.tv.is_cpu
+        ours = isinstance(self.projector, Projector) and self.prior.native and self.tv.is_cpu
         return threads.whole_jobs() if ours and self.options.takes_batches else 1
 
     def detached(self) -> "CTProblem":
@@ -96,7 +108,7 @@ class CTProblem:
     def misfit(self, images: Tensor) -> Tensor:
         """|R x - z| / |z|, with each square weighted as in the data term; 0 where z is."""
         if not len(images):
-            return self.tv.detach()
+            return self.mean_tv.detach()
         z = self.data.sinograms
         residual = self.projector.compute(images.contiguous(), "R") - z
         return ratio(dot(self.weighted(residual), residual), dot(self.weighted(z), z)).sqrt()
@@ -114,9 +126,12 @@ class CTProblem:
         def runs() -> Iterator[Run]:
             for part in self.sub_batches():
                 data = Quadratic(1 / self.data.data_weight[part], self.data.sinograms[part])
-                functions = primal, data, self.prior.conjugate(self.tv[part], self.epsilon)
+                prior = self.prior.part(part, len(self.data))
+                functions = primal, data, prior.conjugate(self.tv[part], self.epsilon)
                 start = None if init is None else init[part]
-                yield self.start(part, self.directions, functions, start, keep_dual)
+                run = self.start(part, self.directions, functions, start, keep_dual)
+                run.pairs += self.spent
+                yield run
 
         return drive(runs(), callback, present, self.n_parallel)
 
@@ -149,29 +164,34 @@ class CTProblem:
         weights, density = None if data.weights is None else data.weights[part], data.density[part]
         projection = Projection(self.projector, directions, weights, counter)
         zeros = density.new_zeros(()).expand(len(density), *geometry.size)
+        prior = self.prior.part(part, len(data))
+        terms = [DualTerm(projection, functions[1]), DualTerm(prior, functions[2])]
+        warm = None if init is not None or self.warm is None else self.warm[part]
         problem = Problem(
             primal=functions[0],
-            terms=[DualTerm(projection, functions[1]), DualTerm(self.prior, functions[2])],
-            start=zeros if init is None else init,
+            terms=terms,
+            start=next(each for each in (init, warm, zeros) if each is not None),
             matched=self.matched,
             divergence_hint=self._divergence_hint(),
             counter=counter,
-            preconditioner=CosinePreconditioner(geometry, self.spectrum, self.prior, density),
+            preconditioner=CosinePreconditioner(geometry, self.spectrum, prior, density),
         )
         return start_run(
             self.options,
             problem,
-            self._rule(part, guide),
+            self._rule(part, prior, guide, warm),
             mu=self._mu()[0],
             reduction=1e-2 if self.options.steps == "certified" else 0.5,
             keep_dual=1 if keep_dual else None,
-            pddr=self.prior.pddr(problem),
+            pddr=prior.pddr(problem),
             restart=_VOLUME_RESTART if geometry.ndim > 2 and self.options.steps == "auto" else 20,
         )
 
-    def _rule(self, part: slice, guide: Tensor | None) -> StepRule:
+    def _rule(
+        self, part: slice, prior: Prior, guide: Tensor | None, warm: Tensor | None
+    ) -> StepRule:
         options, data = self.options, self.data
-        prior_norm = float(self.prior.symbol([np.array(math.pi)] * self.projector.geometry.ndim))
+        prior_norm = float(np.max(prior.symbol([np.array(math.pi)] * self.projector.geometry.ndim)))
         if options.steps == "certified":
             norm = math.sqrt((self.spectrum.operator_norm * _MARGIN) ** 2 + prior_norm)
             gamma_f = min(self.gamma_f, self.epsilon)
@@ -182,10 +202,10 @@ class CTProblem:
             return StepRule(step_rules.explicit(options.steps, options.theta, 2))
         curvature = data.data_weight * data.density * self.spectrum.curvature
         scales = Scales(
-            *(x[part] for x in (data.data_weight, curvature, data.stats.disc[0], self.tv))
+            *(x[part] for x in (data.data_weight, curvature, data.stats.disc[0], self.mean_tv))
         )
         if options.is_pddr:
-            return StepSchedule(scales, self.prior, guide, options.theta)
+            return StepSchedule(scales, prior, guide, options.theta, warm)
         square_norms = 1.02 * self.spectrum.lambda_max, prior_norm
         return StepRule(baseline_steps(options.method, scales, square_norms, options.theta))
 
@@ -203,6 +223,9 @@ class CTProblem:
         )
         if self.matched:
             cause = "the projector is not the linear, matched pair that it claims to be"
+        if not self.prior.native:
+            mine = f"the prior's functions may amplify, or return NaN; test the {self.prior.name}"
+            cause = mine if self.matched else f"{mine}. Otherwise {cause}"
         if self.options.steps == "auto":
             return cause
         return f"the steps may be too long (try steps='auto'), or {cause}"

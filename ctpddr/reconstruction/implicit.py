@@ -21,7 +21,7 @@ from ctpddr.errors import InputError
 from ctpddr.operators.arrays import full_precision
 from ctpddr.operators.pair import TRANSPOSE
 from ctpddr.reconstruction.ct_problem import CTProblem
-from ctpddr.solvers.batching import Scalar, broadcast_like, dot, plus
+from ctpddr.solvers.batching import Scalar, broadcast_like, plus
 from ctpddr.solvers.driver import drive, warn_if_short
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.proximal import Proximal, Quadratic
@@ -42,7 +42,9 @@ def needs_gradient(problem: CTProblem) -> bool:
 def attach(problem: CTProblem, images: Tensor, runs: list[Run]) -> Tensor:
     """Link solved images to the inputs that require grad. The runs kept their dual variables."""
     dual = torch.cat([run.dual for run in runs if run.dual is not None])
-    return _FixedPoint.apply(problem.detached(), images, dual, *_inputs(problem))
+    return _FixedPoint.apply(
+        replace(problem.detached(), warm=None), images, dual, *_inputs(problem)
+    )
 
 
 def _inputs(problem: CTProblem) -> tuple[Tensor | None, ...]:
@@ -83,7 +85,7 @@ def _gradients(problem: CTProblem, x: Tensor, dual: Tensor, grad_output: Tensor)
 
     def start(part: slice) -> Run:
         at = x[part], dual[part], problem.tv[part], problem.epsilon, curvature[part]
-        conjugate, slope = problem.prior.linearised(*at)
+        conjugate, slope = problem.prior.part(part, len(x)).linearised(*at)
         slopes.append(slope)
         primal = _Free(problem.l2, grad_output[part] / size[part], free[part])
         functions = primal, Quadratic(1 / data.data_weight[part]), conjugate
@@ -95,7 +97,8 @@ def _gradients(problem: CTProblem, x: Tensor, dual: Tensor, grad_output: Tensor)
 
     seen = problem.projector.compute(u, directions[0])
     seen *= broadcast_like(data.data_weight, seen)
-    for_tv = -dot(problem.prior.forward(u), torch.cat(slopes))
+    for_tv = problem.prior.forward(u).mul_(torch.cat(slopes)).neg_()
+    for_tv = for_tv.sum(1, keepdim=True) if problem.tv.ndim > 1 else for_tv.flatten(1).sum(1)
     if data.weights is None:
         return seen, for_tv, None
     residual = problem.projector.compute(x, forward) - data.sinograms

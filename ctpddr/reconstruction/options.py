@@ -44,7 +44,13 @@ _weight = partial(option, default="auto", check=_auto_or_number, type=number_or_
 class ProblemOptions(Options):
     """A `Reconstructor` keeps each as an attribute. Arrays are checked when they are used."""
 
-    prior: Any = option("the regulariser; tv is total variation", "tv", _as_it_is, choices=PRIORS)
+    prior: Any = option(
+        "the regulariser: tv is total variation; directional follows the edges of a first image, "
+        "and is sharper and slower",
+        "tv",
+        _as_it_is,
+        choices=PRIORS,
+    )
     tv: float | str | Any = _weight(
         "the prior's weight, where larger is smoother; auto takes it from each slice's noise",
         check=_or_array(_auto_or_number),

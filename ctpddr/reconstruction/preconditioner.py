@@ -21,7 +21,7 @@ from ctpddr.solvers.problem import Preconditioner
 class CosinePreconditioner(Preconditioner):
     """The cosine transform diagonalises V* W R nearly, and for TV the prior's K* K exactly."""
 
-    per_problem = ("density", "gains", "correction")
+    per_problem = ("density", "prior_symbol", "typical", "gains", "correction")
     gains: Any
     correction: Any
 
@@ -34,8 +34,12 @@ class CosinePreconditioner(Preconditioner):
         size, like = quick_size(geometry.size), (density.dtype, density.device)
         self.symbols = _symbols(size, spectrum.lambda_max, spectrum.curvature, *like)
         symbol = torch.as_tensor(prior.symbol(frequencies(size)), dtype=density.dtype)
-        self.prior_symbol = symbol.to(density.device).expand(1, *size)
-        self.typical = float(prior.symbol([np.array(math.pi / 2)] * len(size)))
+        self.prior_symbol = symbol.to(density.device).expand(
+            torch.broadcast_shapes(symbol.shape, (1, *size))
+        )
+        self.typical = density.new_tensor(
+            prior.symbol([np.array(math.pi / 2)] * len(size))
+        ).reshape(-1)
 
     def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
         smooth, spokes = self.symbols
@@ -49,7 +53,7 @@ class CosinePreconditioner(Preconditioner):
             # difference between the two inverse diagonals makes up for it.
             diagonal, prior = self.prior.diagonal(prior), prior.flatten(1).amax(1)
             rest = broadcast_like(shift + data * self.curvature, diagonal)
-            uniform = 1 / (rest + self.typical * broadcast_like(prior, diagonal))
+            uniform = 1 / (rest + broadcast_like(self.typical * prior, diagonal))
             self.correction = diagonal.add_(rest).reciprocal_().sub_(uniform)
         gains = torch.addcmul(symbol, broadcast_like(prior, symbol), self.prior_symbol)
         self.gains = gains.reciprocal_()

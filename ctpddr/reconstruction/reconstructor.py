@@ -26,6 +26,7 @@ from ctpddr.reconstruction.measurements import gather
 from ctpddr.reconstruction.options import ProblemOptions, is_array
 from ctpddr.reconstruction.result import Result, per_slice, summarise
 from ctpddr.reconstruction.spectrum import spectrum_of
+from ctpddr.reconstruction.stages import prepared
 from ctpddr.reconstruction.weights import choose
 from ctpddr.solvers.batching import broadcast_like
 from ctpddr.solvers.driver import warn_if_short
@@ -66,8 +67,9 @@ class Reconstructor(nn.Module):
 
     @keywords_of(ProblemOptions, SolverOptions)
     def __init__(self, projector: Geometry | ProjectorPair, **options: Any) -> None:
-        """`tv` may also be an array that broadcasts to the batch or a `Parameter` to learn, and
-        `data_weight` an array that broadcasts to the sinogram.
+        """`tv` may also be an array or a `Parameter` that broadcasts to the batch or, ending in the
+        image's size, gives a weight for each pixel. `data_weight` may be an array that broadcasts
+        to the sinogram, and `prior` an object of `ctpddr.priors`.
 
         Args:
             projector: A geometry, a `Projector` or an adapter. With a geometry, `pddr` and `fbp`
@@ -91,7 +93,8 @@ class Reconstructor(nn.Module):
                 f"method='pddr' needs the exact adjoint, which {projector.description} lacks; "
                 "use 'pddr-mismatched' or 'pddr-adapted', or the native ctpddr.Projector"
             )
-        as_prior(problem.prior)
+        if isinstance(network := vars(as_prior(problem.prior)).get("network"), nn.Module):
+            self.network = network  # So that `to`, `eval` and `state_dict` reach it.
         self.projector, self._options = projector, replace(solver, method=method)
         for name, value in vars(problem).items():
             self._keep(name, value)
@@ -116,7 +119,9 @@ class Reconstructor(nn.Module):
     def forward(self, sinogram: Array, weights: Any = None) -> Array:
         """The image of `solve`."""
         if self.method == "fbp":  # The misfit would take as long again.
-            return _untraced(self._solve)(sinogram, weights, None, None, with_misfit=False).image
+            return _untraced(self._solve)(
+                sinogram, weights, None, None, None, with_misfit=False
+            ).image
         return self.solve(sinogram, weights=weights).image
 
     def solve(
@@ -124,6 +129,7 @@ class Reconstructor(nn.Module):
         sinogram: Array,
         *,
         weights: Any = None,
+        tv: Any = None,
         init: Any = None,
         callback: Callable[[Progress], object] | None = None,
     ) -> Result:
@@ -133,20 +139,21 @@ class Reconstructor(nn.Module):
             sinogram: (..., views, bins). NumPy in gives NumPy out; a tensor keeps its device and
                 its float dtype. The work is in float64 for float64, and otherwise in float32.
             weights: A weight for each ray, broadcast to the sinogram. A ray of weight 0 may be NaN.
+            tv: The prior's weight for this call, in place of the model's.
             init: The first image, broadcast to (..., H, W).
             callback: Gets a `Progress` after each iteration, and returns True to stop.
 
         Raises:
             DivergenceError: If the iterates grow without bound. Reaching `max_iter` only warns.
         """
-        return _untraced(self._solve)(sinogram, weights, init, callback)
+        return _untraced(self._solve)(sinogram, weights, tv, init, callback)
 
     def objective(self, image: Array, sinogram: Array, *, weights: Any = None) -> Any:
         """The value of the problem at `image`, without the bound x >= 0, for each slice."""
         with torch.no_grad(), full_precision(sinogram):
             problem, leading = self._problem(sinogram, weights)
             return per_slice(
-                problem.objective(self._images("image", image, problem, leading)), leading
+                prepared(problem).objective(self._images("image", image, problem, leading)), leading
             )
 
     def diagnose(self, sinogram: Array, *, weights: Any = None) -> Diagnosis:
@@ -156,17 +163,23 @@ class Reconstructor(nn.Module):
         For a batch it reports the worst slice. Print the result for a report in plain words.
         """
         with torch.no_grad(), full_precision(sinogram):
-            return diagnose(self._problem(sinogram, weights)[0])
+            return diagnose(prepared(self._problem(sinogram, weights)[0]))
 
     def extra_repr(self) -> str:
         return f"method={self.method!r}, tv={self.tv!r}, tol={self._options.tol:g}"
 
     def _solve(
-        self, sinogram: Any, weights: Any, init: Any, callback: Any, with_misfit: bool = True
+        self,
+        sinogram: Any,
+        weights: Any,
+        tv: Any,
+        init: Any,
+        callback: Any,
+        with_misfit: bool = True,
     ) -> Result:
         started = time.perf_counter()
         with full_precision(sinogram):
-            problem, leading = self._problem(sinogram, weights)
+            problem, leading = self._problem(sinogram, weights, tv)
             size = problem.projector.geometry.size
 
             def present(images: Tensor) -> Any:
@@ -174,9 +187,8 @@ class Reconstructor(nn.Module):
 
             runs: list[Run] = []
             if len(problem.data) == 0:
-                nothing = (
-                    problem.data.sinograms.flatten(1).sum(1) * problem.tv
-                )  # It keeps the graph.
+                # A product with the inputs keeps the graph.
+                nothing = problem.data.sinograms.flatten(1).sum(1) * problem.mean_tv
                 images = nothing.view(0, *[1] * len(size)).expand(0, *size)
             elif self.method == "fbp":
                 images = filtered_back_projection(
@@ -185,7 +197,7 @@ class Reconstructor(nn.Module):
             else:
                 if init is not None:
                     init = self._images("init", init, problem, leading).detach()
-                tracked = implicit.needs_gradient(problem)
+                tracked, problem = implicit.needs_gradient(problem), prepared(problem)
                 with torch.no_grad():
                     runs = problem.detached().solve(init, callback, present, keep_dual=tracked)
                 warn_if_short(runs, self.method)
@@ -193,14 +205,19 @@ class Reconstructor(nn.Module):
                 images = implicit.attach(problem, images, runs) if tracked else images
             image = present(images)
             with torch.no_grad():
-                misfit = problem.misfit(images.detach()) if with_misfit else problem.tv * torch.nan
+                misfit = (
+                    problem.misfit(images.detach()) if with_misfit else problem.mean_tv * torch.nan
+                )
         return summarise(image, misfit, problem, runs, leading, time.perf_counter() - started)
 
-    def _problem(self, sinogram: Any, weights: Any) -> tuple[CTProblem, tuple[int, ...]]:
+    def _problem(
+        self, sinogram: Any, weights: Any, tv: Any = None
+    ) -> tuple[CTProblem, tuple[int, ...]]:
+        tv = self.tv if tv is None else ProblemOptions(tv=tv).tv
         projector = self._projector_for(sinogram)
         data, leading = gather(projector.geometry, sinogram, weights, self.data_weight)
         found, prior = spectrum_of(self.projector, data.scale.device), as_prior(self.prior)
-        tv, l2, epsilon = choose(self, data, found.curvature, leading)
+        tv, l2, epsilon = choose(self, tv, data, found.curvature, leading)
         problem = CTProblem(
             projector, found, self._options, data, prior, tv, l2, epsilon, self.nonnegative
         )

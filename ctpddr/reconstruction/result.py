@@ -23,10 +23,10 @@ class Result:
         image: (..., H, W), as the kind of array that the sinogram was.
         converged: Whether `distance` fell below `tol`.
         distance: The estimated distance to the limit, relative to the image's norm.
-        tv: The TV weight used.
+        tv: The prior's weight, or its mean over the pixels.
         slice_iterations: The iterations that each slice took.
-        iterations: The most that any slice took.
-        projections: Pairs of a forward and a back projection spent on one slice, at most.
+        iterations: The most that any slice took, in the last stage if the prior has several.
+        projections: Pairs of a forward and a back projection spent on one slice in all, at most.
         certified: Whether a theorem guarantees that the method converges with these settings.
         method: The method used.
         projector: The pair that it used, as "forward model/back model" for a native one.
@@ -76,7 +76,7 @@ def summarise(
         image=image,
         converged=gathered("converged", True),
         distance=gathered("distance", 0.0),
-        tv=per_slice(problem.tv.detach().cpu().double() * problem.data.scale.cpu(), leading),
+        tv=per_slice(problem.mean_tv.detach().cpu().double() * problem.data.scale.cpu(), leading),
         slice_iterations=gathered("iterations", 0),
         iterations=max((run.iteration for run in runs), default=0),
         projections=max((run.projections for run in runs), default=min(len(problem.data), 1)),

@@ -40,6 +40,9 @@ class StepConstants(NamedTuple):
     boost_below: float = 0.2
     under_two: float = 0.02  # The relaxation is 2 less this.
     diagonal_share: float = 0.7  # Of the preconditioner's correction.
+    warm_tau: float = 0.4
+    warm_data: float = 2.0
+    warm_age: float = 15.0
     cp_factor: float = 0.037
     cp_power: float = 0.5
 
@@ -72,20 +75,31 @@ class StepSchedule(StepRule):
     makes the fast ones alternate; one plain step before each test removes those.
     """
 
-    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier")
+    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier", "fixed")
 
     def __init__(
-        self, scales: Scales, prior: Prior, guide: Tensor | None, theta: float | None
+        self,
+        scales: Scales,
+        prior: Prior,
+        guide: Tensor | None,
+        theta: float | None,
+        warm: Tensor | None,
     ) -> None:
+        """From the images `warm`, the schedule skips its first iterations."""
         fit, strength, curvature = FITTED, scales.strength(), scales.curvature
         self.tau = fit.tau_factor / (curvature * strength**fit.tau_power)
         self.data = fit.data_factor * scales.data_weight * strength**fit.data_power
         self.flat = fit.flat_factor * curvature * scales.strength(least=1e-6) ** fit.flat_power
         self.edge = fit.edge_factor * curvature * scales.contrast * strength**fit.edge_power
-        self.prior, self.guide, self.theta = prior, guide, theta
+        self.prior, self.guide, self.skipped = prior, guide, 0.0
+        if warm is not None:
+            self.tau, self.data = fit.warm_tau * self.tau, fit.warm_data * self.data
+            self.skipped = fit.warm_age
+        self.fixed = prior.fixed_step(scales.tv)
+        self.theta = theta if self.fixed is None else theta or 1.0
         self.boost = torch.ones_like(self.tau)
         self.earlier: list[Tensor] = []
-        self.steps = self._steps(0, self._prior_step(0, None))
+        self.steps = self._steps(0, self._prior_step(0, warm))
 
     def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
         phase = iteration % CHECK_EVERY
@@ -113,16 +127,18 @@ class StepSchedule(StepRule):
         self.earlier = now
 
     def _prior_step(self, iteration: int, image: Tensor | None) -> Scalar:
-        flat, edge = self.flat * _age(iteration) ** FITTED.flat_growth, self.edge / _age(iteration)
+        if self.fixed is not None:
+            return self.fixed
+        age = self._age(iteration)
+        flat, edge = self.flat * age**FITTED.flat_growth, self.edge / age
         return flat if image is None else self.prior.dual_step(flat, edge, image)
 
     def _steps(self, iteration: int, sigma: Scalar) -> Steps:
-        tau = self.tau * self.boost / _age(iteration) ** FITTED.tau_decay
+        tau = self.tau * self.boost / self._age(iteration) ** FITTED.tau_decay
         return Steps(tau, (self.data, sigma), 1.0)
 
-
-def _age(iteration: int) -> float:
-    return (iteration + FITTED.first_age) / 50
+    def _age(self, iteration: int) -> float:
+        return (iteration + self.skipped + FITTED.first_age) / 50
 
 
 def _sample(values: Any, images: Tensor) -> Any:

@@ -20,7 +20,7 @@ class Batched:
     per_problem: ClassVar[tuple[str, ...]] = ()
 
 
-def select(value: Any, keep: Tensor, batch: int, declared: bool = False) -> Any:
+def select(value: Any, keep: Tensor | slice, batch: int, declared: bool = False) -> Any:
     """Keep only the problems with the indices `keep`, out of `batch`. Objects change in place."""
     if isinstance(value, Tensor):
         return value[keep] if declared and value.ndim and len(value) == batch else value

@@ -39,7 +39,10 @@ def against_peers() -> Iterator[str]:
         f"{model}/{back}": partial(_pair, Projector(HEAD, model, back), truth)
         for model, back in (("strip", "strip"), ("joseph", "pixel"))
     }
-    solvers = {"ctpddr": Reconstructor(HEAD), "ctpddr, FDK": Reconstructor(HEAD, method="fbp")}
+    solvers: dict[str, Any] = {
+        "ctpddr": Reconstructor(HEAD),
+        "ctpddr, FDK": Reconstructor(HEAD, method="fbp"),
+    }
     if installed("itk"):
         pairs["RTK"] = cone_peers.rtk_pair(HEAD, truth)
         solvers["RTK, FDK"] = partial(cone_peers.rtk_fdk, HEAD)
@@ -92,7 +95,7 @@ def _reconstruct(folder: Path, depth: int, cap: int) -> tuple[np.ndarray, float,
     head, distance = shepp_logan(), 4 * max(depth, 96)
     places = np.arange(max(1, depth // 96)) * 2.0
     heights = [(c, z + at) for at in places - places.mean() for c, z in head.heights]
-    distances = {"source_to_axis": distance, "source_to_detector": 2 * distance}
+    distances: Any = {"source_to_axis": distance, "source_to_detector": 2 * distance}
     cone = ConeBeam((depth, 96, 96), 30, 96, 2.0, rows=depth, **distances)
     data = add_noise(Phantom(head.ellipses * len(places), tuple(heights)).sinogram(cone), 0.02)
     np.savez(folder / "scan.npz", sinogram=data, angles=cone.angles, bin_width=2.0, **distances)

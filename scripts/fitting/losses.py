@@ -12,6 +12,7 @@ from ctpddr import Reconstructor
 from ctpddr.phantoms import psnr
 from ctpddr.solvers.reports import Progress
 from scripts.fitting.objects import Case
+from scripts.fitting.search import in_parallel
 
 Loss = Callable[[], float]
 _NEAR, _MOST_PAIRS = 1e-3, 1500
@@ -19,19 +20,23 @@ _NEAR, _MOST_PAIRS = 1e-3, 1500
 
 def lost_decibels(cases: Sequence[Case]) -> Loss:
     """The mean PSNR that the automatic weight loses against the best one."""
-    curves = [_psnr_curve(case) for case in cases]
+    curves = in_parallel(_psnr_curve, cases)
 
     def lost(case: Case, curve: PchipInterpolator) -> float:
         at = math.log2(_automatic(case))
         inside = np.clip(at, curve.x[0], curve.x[-1])
-        return float(curve(curve.x).max() - curve(inside) + abs(at - inside))
+        flat = at < inside and curve(curve.x).argmax() < 2  # Less weight would do no harm.
+        return float(curve(curve.x).max() - curve(inside) + abs(at - inside) * (not flat))
 
     return lambda: float(np.mean([lost(*pair) for pair in zip(cases, curves, strict=True)]))
 
 
-def pairs_needed(cases: Sequence[Case], method: str) -> Loss:
+def pairs_needed(cases: Sequence[Case], **options: Any) -> Loss:
     """The geometric mean of the projection pairs that bring a method within 1e-3 of its limit."""
-    limits = [Reconstructor(c.projector, tol=5e-5)(c.sinogram.astype(float)) for c in cases]
+    prior = options.get("prior", "tv")
+    limits = [
+        Reconstructor(c.projector, prior=prior, tol=5e-5)(c.sinogram.astype(float)) for c in cases
+    ]
 
     def needed(case: Case, limit: np.ndarray) -> float:
         track = [(0, 1.0)]
@@ -42,7 +47,7 @@ def pairs_needed(cases: Sequence[Case], method: str) -> Loss:
                 track.append((progress.projections, float(away)))
             return track[-1][1] < _NEAR or progress.projections > _MOST_PAIRS
 
-        Reconstructor(case.projector, method=method, tol=0).solve(case.sinogram, callback=stop)
+        Reconstructor(case.projector, **options, tol=0).solve(case.sinogram, callback=stop)
         (early, far), (late, near) = track[-2:]
         return float(np.interp(math.log(_NEAR), np.log([near, max(far, near)]), [late, early]))
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, gaussian_filter1d, zoom
+from scipy.ndimage import binary_erosion, gaussian_filter, gaussian_filter1d, zoom
 
 from ctpddr import ConeBeam, ParallelBeam, Projector
 from ctpddr.geometry import Geometry, SliceStack
@@ -38,8 +38,25 @@ def case(seed: int, largest: int) -> Case:
     if random.random() < 0.3:
         spread = np.exp(random.uniform(0.5, 2) * clean / clean.max())
         noise *= spread / np.sqrt(np.mean(spread**2))
-    noise = gaussian_filter1d(noise, 0.8) if random.random() < 0.2 else noise
+    noise = gaussian_filter1d(noise, random.uniform(0.4, 0.9)) if random.random() < 0.2 else noise
     return Case(Projector(geometry), clean + noise, image.reshape(size, 2, size, 2).mean((1, 3)))
+
+
+def faint_discs(seed: int, largest: int) -> tuple[Case, np.ndarray, np.ndarray]:
+    """A uniform disc with small, faint ones in it; those alone; and the mask of the rest."""
+    random = np.random.default_rng(seed)
+    size = int(random.choice([side for side in SIZES if side <= largest] or [largest]))
+    geometry, radius = ParallelBeam(size, int(random.choice(VIEWS[2:]))), random.uniform(0.65, 0.9)
+    noise, turns = float(random.choice(NOISES[1:5])), np.arange(8) * np.pi / 4 + random.random()
+    places = radius * np.where(np.arange(8) % 2, 0.35, 0.7) * np.exp(1j * turns)
+    levels, radii = np.geomspace(0.02, 0.3, 8), random.uniform(0.025, 0.07, 8)
+    discs = zip(0.7 * random.permutation(levels), radii, places, strict=True)
+    inserts = Phantom(tuple((level, r, r, at.real, at.imag, 0.0) for level, r, at in discs))
+    body = Phantom(((0.7, radius, radius, 0.0, 0.0, 0.0),))
+    whole, seen = Phantom(body.ellipses + inserts.ellipses), inserts.image(geometry)
+    plain = binary_erosion((body.image(geometry) > 0.69) & (seen == 0), iterations=4)
+    data = add_noise(whole.sinogram(geometry), noise, seed)
+    return Case(Projector(geometry), data, whole.image(geometry)), seen, plain
 
 
 def volume_case(seed: int, largest: int) -> Case:
@@ -49,8 +66,9 @@ def volume_case(seed: int, largest: int) -> Case:
     if seed % 3:
         side = largest // 2
         distance = side * random.uniform(2, 5)
-        distances = {"source_to_axis": distance, "source_to_detector": 2 * distance}
-        geometry: Geometry = ConeBeam(side, views, None, 2.0, **distances)
+        geometry: Geometry = ConeBeam(
+            side, views, None, 2.0, source_to_axis=distance, source_to_detector=2 * distance
+        )
     else:
         geometry = SliceStack(ParallelBeam(largest, views), largest // 4)
     solids, kind = random_ellipses(int(random.integers(10**6, 10**9))), seed % 4
@@ -99,7 +117,7 @@ def draw(kind: str, geometry: Geometry, random: np.random.Generator) -> np.ndarr
 
 
 def _anatomy(side: int, random: np.random.Generator) -> np.ndarray:
-    """Soft tissue of little contrast, an uneven shell, and islands of bone and air, all blurred."""
+    """Soft tissue of little contrast, a shell, islands of bone and air, and a table; blurred."""
 
     def field(width: float) -> np.ndarray:
         cells = min(side, int(3 / width))
@@ -108,13 +126,16 @@ def _anatomy(side: int, random: np.random.Generator) -> np.ndarray:
         return values / values.std()
 
     x, y = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
-    a, b = random.uniform(0.55, 0.85, 2)
+    a, b = random.uniform(0.5, 0.88, 2)
     radius = np.hypot((x + 0.02 * field(0.1)) / a, (y + 0.02 * field(0.1)) / b)
     image = (radius < 1) * (1 + 0.03 * np.sign(field(0.04)) + 0.015 * field(0.006))
-    bone = np.abs(radius - 0.9) < random.uniform(0.02, 0.06) * (1 + 0.25 * field(0.06))
-    bone |= (field(0.025) + 0.8 * field(0.15) > random.uniform(1, 2.5)) & (radius < 0.88)
-    image = np.where(bone, random.uniform(1.7, 2.5) + 0.2 * field(0.008), image)
-    image[(field(0.03) + field(0.15) > random.uniform(1.8, 3)) & (radius < 0.8)] = 0
+    bone = np.abs(radius - 0.9) < random.uniform(0.015, 0.06) * (1 + 0.25 * field(0.06))
+    bone |= (field(0.025) + 0.8 * field(0.15) > random.uniform(1, 3.5)) & (radius < 0.88)
+    density = random.uniform(1.7, 2.7) + random.uniform(0.1, 0.4) * field(0.008)
+    image = np.where(bone, density.clip(0), image)
+    image[(field(0.03) + field(0.15) > random.uniform(1.8, 4)) & (radius < 0.8)] = 0
+    table = (np.abs(np.hypot(x, y) - 0.94) < random.uniform(0.004, 0.015)) & (y > 0.3)
+    image += table * random.uniform(0.3, 1.5) * (random.random() < 0.5)
     return gaussian_filter(image, random.uniform(1, 2.6))
 
 

@@ -1,7 +1,25 @@
-"""A pattern search over the constants that modules keep as `FITTED`."""
+"""Searches over the constants that modules keep as `FITTED`."""
 
+import multiprocessing
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+
+import torch
+
+
+def workers() -> ProcessPoolExecutor:
+    """A process for each core. They start with the constants that the package has."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(torch.get_num_threads(), context, torch.set_num_threads, (1,))
+
+
+def in_parallel(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`function` of each item. A few are not worth starting processes for."""
+    if len(items) < 8:
+        return list(map(function, items))
+    with workers() as pool:
+        return list(pool.map(function, items))
 
 
 def search(

@@ -18,7 +18,7 @@ FLAGS = """
 --method --prior --tv --l2 --epsilon --data-weight --no-nonnegative --tol --max-iter --steps --inner
 --theta --inner-tol --inner-max-iter --seed --diagnose --backend --model --back-model --device
 --no-repair --filter --strict --workers --scheduler -q --quiet --version -h --help
---cone --no-cone --row-height --center-row --tilt --binning --volume --memory
+--cone --no-cone --row-height --center-row --tilt --binning --volume --memory --sweep
 """
 
 
@@ -74,6 +74,8 @@ def test_python_m_is_the_same_program():
         ("a.npy --workers 2 --scheduler 127.0.0.1:1", "one of them"),
         ("a.npy --scheduler tcp://127.0.0.1:port", "HOST:8786"),
         ("a.npy --method fbp --diagnose", "iterative"),
+        ("a.npy --sweep --method fbp", "iterative"),
+        ("a.npy --sweep --workers 2", "one slice"),
         ("a.npy --theta 2", "theta"),
         ("a.npy --method all --steps 1,1,1", "steps"),
         ("--phantom shepp --noise -1", "--noise"),

@@ -1,0 +1,185 @@
+"""Priors made of the user's own functions. They see images in the unit of the user's data."""
+
+import copy
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctpddr import theory
+from ctpddr.choices import positive
+from ctpddr.errors import InputError
+from ctpddr.operators.sinogram_stats import SinogramStats
+from ctpddr.priors.base import Context, Prior
+from ctpddr.priors.tv import TotalVariation
+from ctpddr.solvers.batching import Scalar, broadcast_like, dot, norm, ratio
+from ctpddr.solvers.proximal import Proximal
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Penalty(Prior):
+    """The penalty tv F(K x), from a linear map K and the proximal map of a convex F.
+
+    All functions take and return tensors that lead with a batch of any length. There is no
+    automatic weight, so give `tv`. Reconstructions with it have no gradient and no `objective`.
+
+    Args:
+        transform: K, from images (B, H, W) or (B, D, H, W) to any shape (B, ...).
+        adjoint: The exact adjoint of K. It is tested before each solve.
+        prox: `prox(values, threshold)` is the u that minimises threshold F(u) + |u - values|^2 / 2.
+            The threshold has one entry a problem, and broadcasts against the values.
+    """
+
+    name = "Penalty"
+    per_problem = ("scale",)
+    scale: Tensor
+    square_norm: float
+
+    def __init__(
+        self, transform: Map, adjoint: Map, prox: Callable[[Tensor, Tensor], Tensor]
+    ) -> None:
+        self.transform, self.adjoint = (
+            _function("transform", transform),
+            _function("adjoint", adjoint),
+        )
+        self.prox = _function("prox", prox)
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = self.transform(x)
+        shared = values.untyped_storage().data_ptr() == x.untyped_storage().data_ptr()
+        return values.clone() if shared else values
+
+    def backward(self, y: Tensor) -> Tensor:
+        return self.adjoint(y)
+
+    def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        raise InputError("a Penalty knows only its proximal map; compute the objective yourself")
+
+    def conjugate(self, weight: Tensor, epsilon: float) -> Proximal:
+        return _Moreau(self.prox, weight, self.scale, epsilon)
+
+    def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+        return np.array(self.square_norm)
+
+    def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:
+        """TV's steps, for a K of this norm."""
+        factor = (4 * (images.ndim - 1) / self.square_norm) ** 0.5
+        return super().dual_step(flat * factor**2, edge * factor, images)
+
+    def prepared(self, context: Context) -> Prior:
+        random = torch.Generator().manual_seed(0)
+        x = torch.randn(2, *context.size, generator=random, device="cpu").to(context.scale)
+        values = _checked("transform", self.transform(x), x, None)
+        y = torch.randn(values.shape, generator=random, device="cpu").to(x)
+        back = _checked("adjoint", self.adjoint(y), x, x.shape)
+        error = float(ratio((dot(values, y) - dot(x, back)).abs(), norm(values) + norm(back)).max())
+        if not (error < 1e-3 and values.any()):
+            raise InputError(
+                f"the Penalty's adjoint does not match its transform (by {error:.2g}); give a "
+                "linear transform that is not zero, and its exact adjoint"
+            )
+        bound = copy.copy(self)
+        maps = (lambda v, f=f: f(v[None])[0] for f in (bound.forward, bound.backward))
+        bound.square_norm = 1.02 * theory.operator_norm(*maps, like=x[0]) ** 2
+        bound.scale = context.scale
+        return bound
+
+
+class Denoiser(Prior):
+    """Plug-and-play: a denoiser stands in for the prior's proximal map in PDDR.
+
+    The image is then a fixed point of  x = network(x - sigma / tv * gradient of the data term),
+    where x >= 0 allows. If `network(x, sigma)` is the proximal map of sigma F, the prior is tv F.
+    In general nothing is minimised, no theorem applies, and `Result.certified` is false. There is
+    no gradient. The automatic weight is TV's.
+
+    Args:
+        network: `network(x, sigma)` denoises (B, 1, H, W), in the unit of the image. It must be
+            deterministic, so put a module in `eval` mode. A volume is denoised slice by slice.
+        sigma: The noise level that it is told, in the same unit.
+    """
+
+    name = "Denoiser"
+    per_problem = ("scale",)
+    scale: Tensor
+
+    def __init__(self, network: Callable[[Tensor, float], Tensor], sigma: float) -> None:
+        self.network, self.sigma = _function("network", network), positive("sigma", sigma)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.clone()
+
+    def backward(self, y: Tensor) -> Tensor:
+        return y
+
+    def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        raise InputError("a Denoiser minimises nothing, so it has no objective; read Result.misfit")
+
+    def conjugate(self, weight: Tensor, epsilon: float) -> Proximal:
+        return _Moreau(self._denoised, weight, self.scale, 0.0)
+
+    def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+        return np.array(1.0)
+
+    def automatic_weight(self, stats: SinogramStats, curvature: Tensor) -> Tensor:
+        return TotalVariation().automatic_weight(stats, curvature)
+
+    def fixed_step(self, weight: Tensor) -> Tensor:
+        return (weight * self.scale / self.sigma).clamp(min=1e-12)
+
+    def prepared(self, context: Context) -> Prior:
+        bound = copy.copy(self)
+        bound.scale = context.scale
+        return bound
+
+    def _denoised(self, images: Tensor, threshold: Tensor) -> Tensor:
+        slices = images.reshape(-1, 1, *images.shape[-2:])
+        if isinstance(self.network, nn.Module):  # It keeps its own precision and device.
+            state = itertools.chain(self.network.parameters(), self.network.buffers())
+            slices = slices.to(next((each for each in state if each.is_floating_point()), slices))
+        found = _checked("network", self.network(slices, self.sigma), slices, slices.shape)
+        return found.to(images).reshape(images.shape)
+
+
+class _Moreau(Proximal):
+    """The conjugate of weight F, plus epsilon/2 |p|^2, from the proximal map of F."""
+
+    per_problem = ("weight", "scale")
+
+    def __init__(
+        self,
+        prox: Callable[[Tensor, Tensor], Tensor],
+        weight: Tensor,
+        scale: Tensor,
+        epsilon: float,
+    ) -> None:
+        self.prox, self.weight, self.scale, self.strong_convexity = prox, weight, scale, epsilon
+
+    def __call__(self, point: Tensor, step: Scalar) -> Tensor:
+        step, scale = broadcast_like(step, point), broadcast_like(self.scale, point)
+        divisor = 1 + step * self.strong_convexity
+        threshold = broadcast_like(self.weight, point) * scale * divisor / step
+        kept = _checked("prox", self.prox(point * (scale / step), threshold), point, point.shape)
+        return (point - kept * (step / scale)) / divisor
+
+
+def _function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise InputError(f"{name} is {value!r}; give a function or a torch module")
+    return value
+
+
+def _checked(name: str, found: Any, like: Tensor, shape: Sequence[int] | None) -> Tensor:
+    """What a user's function returned. With no `shape`, any that leads with the batch will do."""
+    batched = isinstance(found, Tensor) and found.ndim > 1 and len(found) == len(like)
+    if batched and shape in (None, found.shape):
+        return found.to(like.dtype)
+    got = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
+    wanted = f"({len(like)}, ...)" if shape is None else tuple(shape)
+    raise InputError(
+        f"the prior's {name} returned {got}; it must return a tensor of shape {wanted}"
+    )

@@ -1,0 +1,212 @@
+"""TV along given edges: the convex problem of one stage of the directional prior.
+
+In each pixel it takes the length of the vector
+
+    (W g,   checker w m,   bending w s)
+
+g is the gradient at the pixel's far corner, from the 2 x 2 (x 2) pixels around it. m are the mixed
+differences of those pixels, without which a checkerboard would be free, and s the second
+differences along the axes. W is a triangular matrix and w a number, both at most 1, and small
+across an edge.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctpddr.kernels import stencils
+from ctpddr.kernels.threads import by_rows
+from ctpddr.priors.tv import TotalVariation
+from ctpddr.solvers.batching import Scalar, broadcast_like
+from ctpddr.solvers.proximal import Proximal
+
+Tap = tuple[int, tuple[int, ...], float]
+"""A channel, an offset in the image, and the factor of that pixel."""
+
+
+class StepFactors(NamedTuple):
+    """On TV's dual steps. scripts/fit_constants.py fits them."""
+
+    warm_flat: float = 6.0
+    warm_edge: float = 3.0
+
+
+FITTED = StepFactors()
+
+
+class GuidedTV(TotalVariation):
+    """For a batch of problems. `gain` (B,) multiplies their weights."""
+
+    name = "directional"
+    per_problem = ("mix", "gain", "checker", "bending")
+
+    def __init__(
+        self, across: Sequence[Tensor], w: Tensor, gain: Tensor, checker: Tensor, bending: Tensor
+    ) -> None:
+        """`across` are the entries of W up to its diagonal, row by row. `checker` exceeds 1/2."""
+        others = (w * broadcast_like(factor, w) for factor in (checker, bending))
+        self.mix = torch.stack([*across, *others], dim=1)
+        self.gain, self.checker, self.bending, self.ndim = gain, checker, bending, w.ndim - 1
+        for axis, side in enumerate(w.shape[1:], 2):
+            if side > 1:  # Half of a corner on the border lies outside, so `symbol` is a bound.
+                self.mix.select(axis, -1).mul_(math.sqrt(0.5))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not x.is_cpu:
+            return self.sliced_forward(x)
+        fields = x.new_empty(len(x), _taps(self.ndim)[-1][0] + 1, *x.shape[1:])
+        return self.run("forward", fields, x)
+
+    def backward(self, y: Tensor) -> Tensor:
+        if not y.is_cpu:
+            return self.sliced_backward(y)
+        return self.run("backward", y.new_zeros(y[:, 0].shape), y)
+
+    def sliced_forward(self, x: Tensor) -> Tensor:
+        """K x in plain torch."""
+        padded = x
+        for axis in range(1, x.ndim):
+            ends = padded.narrow(axis, 0, 1), padded.narrow(axis, -1, 1)
+            padded = torch.cat([ends[0], padded, ends[1]], dim=axis)
+        parts = (factors * _window(padded, at)[:, None] for at, factors in self._by_offset(x))
+        return self._mixed(reduce(Tensor.add_, parts), transposed=False)
+
+    def sliced_backward(self, y: Tensor) -> Tensor:
+        """K* y in plain torch."""
+        raw = self._mixed(y, transposed=True)
+        padded = y.new_zeros(len(y), *(side + 2 for side in y.shape[2:]))
+        for at, factors in self._by_offset(y):
+            _window(padded, at).add_((factors * raw).sum(1))
+        for axis, side in enumerate(y.shape[2:], 1):
+            padded.select(axis, 1).add_(padded.select(axis, 0))
+            padded.select(axis, -2).add_(padded.select(axis, -1))
+            padded = padded.narrow(axis, 1, side)
+        return padded.contiguous()
+
+    def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        return super().value(images, self._gained(weight), epsilon)
+
+    def conjugate(self, weight: Tensor, epsilon: float) -> Proximal:
+        return super().conjugate(self._gained(weight), epsilon)
+
+    def linearised(
+        self, images: Tensor, dual: Tensor, weight: Tensor, epsilon: float, step: Tensor
+    ) -> tuple[Proximal, Tensor]:
+        conjugate, slope = super().linearised(images, dual, self._gained(weight), epsilon, step)
+        return conjugate, self._gained(slope)
+
+    def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+        """That of a flat region, for each problem."""
+        gains = [(2 - 2 * np.cos(axis)).astype(np.float32) for axis in frequencies]
+        first: Any = 0.0
+        mixed: Any = 0.0
+        for mode in _modes(self.ndim):
+            part = math.prod(
+                g if differs else 1 - g / 4 for g, differs in zip(gains, mode, strict=True)
+            )
+            if sum(mode) == 1:
+                first = first + part
+            else:
+                mixed = mixed + _factor(mode) ** 2 * part
+        checker, bending = (x.square().cpu().numpy() for x in (self.checker, self.bending))
+        second = sum(g**2 for g in gains)
+        return first + np.multiply.outer(checker, mixed) + np.multiply.outer(bending, second)
+
+    def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:
+        return super().dual_step(FITTED.warm_flat * flat, FITTED.warm_edge * edge, images)
+
+    def diagonal(self, field: Tensor) -> Tensor:
+        """Without the cross terms of W, and as if all taps lay around the corner."""
+        squares = np.zeros(_taps(self.ndim)[-1][0] + 1)
+        for channel, _, factor in _taps(self.ndim):
+            squares[channel] += factor**2 / 2**self.ndim
+        shares = np.zeros(self.mix.shape[1])
+        for _, channel, entry in _links(self.ndim):
+            shares[entry] += squares[channel]
+        diagonal = torch.zeros_like(self.mix[:, 0])
+        for values, share in zip(self.mix.unbind(1), shares, strict=True):
+            diagonal.addcmul_(values, values, value=share)
+        diagonal = diagonal * field[:, 0]
+        for axis, side in enumerate(diagonal.shape[1:], 1):
+            before = diagonal.narrow(axis, 0, side - 1).clone()
+            diagonal.narrow(axis, 1, side - 1).add_(before)
+        return diagonal
+
+    def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
+        def layered(tensor: Tensor) -> Tensor:
+            return tensor.unsqueeze(-2) if self.ndim == 2 and tensor.ndim > 2 else tensor
+
+        tensors = map(layered, (result, *operands, self.mix))
+        by_rows(getattr(stencils, name), 3, *tensors, *_tables(self.ndim, result.dtype))
+        return result
+
+    def _gained(self, values: Tensor) -> Tensor:
+        return values * broadcast_like(self.gain, values)
+
+    def _by_offset(self, like: Tensor) -> Iterator[tuple[tuple[int, ...], Tensor]]:
+        return zip(*_dense(self.ndim, like.dtype, like.device), strict=True)
+
+    def _mixed(self, fields: Tensor, transposed: bool) -> Tensor:
+        result = torch.zeros_like(fields)
+        for *ends, entry in _links(self.ndim):
+            target, source = reversed(ends) if transposed else ends
+            result[:, target].addcmul_(self.mix[:, entry], fields[:, source])
+        return result
+
+
+def _window(padded: Tensor, offset: tuple[int, ...]) -> Tensor:
+    sides = zip(offset, padded.shape[1:], strict=True)
+    return padded[(slice(None), *(slice(1 + at, side - 1 + at) for at, side in sides))]
+
+
+def _modes(ndim: int) -> list[tuple[bool, ...]]:
+    """For each channel of the corner, along which axes it differs and does not average."""
+    return sorted(itertools.product((True, False), repeat=ndim), key=sum)[1:]
+
+
+def _factor(mode: tuple[bool, ...]) -> float:
+    return 0.5 if sum(mode) == 3 else 1.0
+
+
+@cache
+def _taps(ndim: int) -> list[Tap]:
+    taps, modes = [], _modes(ndim)
+    for (channel, mode), at in itertools.product(enumerate(modes), np.ndindex((2,) * ndim)):
+        parts = (2 * side - 1 if differs else 0.5 for side, differs in zip(at, mode, strict=True))
+        taps.append((channel, at, _factor(mode) * math.prod(parts)))
+    for axis, (step, factor) in itertools.product(range(ndim), ((-1, 1.0), (0, -2.0), (1, 1.0))):
+        taps.append((len(modes) + axis, tuple(step * (n == axis) for n in range(ndim)), factor))
+    return taps
+
+
+@cache
+def _links(ndim: int) -> list[tuple[int, int, int]]:
+    pairs = [(row, column) for row in range(ndim) for column in range(row + 1)]
+    others = range(ndim, 2**ndim - 1 + ndim)
+    return [(*pair, entry) for entry, pair in enumerate(pairs)] + [
+        (channel, channel, len(pairs) + (channel >= 2**ndim - 1)) for channel in others
+    ]
+
+
+@cache
+def _tables(ndim: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The operands that `kernels.stencils` takes after the mix."""
+    taps = [(c, *at) if ndim == 3 else (c, at[0], 0, at[1]) for c, at, _ in _taps(ndim)]
+    factors = torch.tensor([factor for *_, factor in _taps(ndim)], dtype=dtype, device="cpu")
+    return torch.tensor(_links(ndim), device="cpu"), torch.tensor(taps, device="cpu"), factors
+
+
+@cache
+def _dense(ndim: int, dtype: torch.dtype, device: torch.device) -> tuple[list[Any], Tensor]:
+    """The offsets, and for each its factor in every channel."""
+    offsets = sorted({at for _, at, _ in _taps(ndim)})
+    factors = np.zeros((len(offsets), _taps(ndim)[-1][0] + 1, *[1] * ndim))
+    for channel, at, factor in _taps(ndim):
+        factors[offsets.index(at), channel] = factor
+    return offsets, torch.tensor(factors, dtype=dtype).to(device)

@@ -1,0 +1,55 @@
+"""Let a prior look at the data, and at preliminary solves, before the solve that counts."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ctpddr.errors import InputError
+from ctpddr.priors.base import Context, Prior
+from ctpddr.reconstruction.ct_problem import CTProblem
+from ctpddr.solvers.options import SolverOptions
+
+_MOST_ITERATIONS = 200  # A guide need not converge.
+
+
+class Stages:
+    """Solves one problem for prior after prior. `problem` has the last images as its warm start.
+
+    They use PDDR with automatic steps, so the final problem does not depend on the method.
+    """
+
+    def __init__(self, problem: CTProblem) -> None:
+        self.problem = problem.detached()
+
+    @property
+    def context(self) -> Context:
+        problem, data = self.problem, self.problem.data
+        curvature = problem.spectrum.curvature * data.density
+        return Context(
+            problem.projector.geometry.size, data.scale, data.stats, curvature, self.solve
+        )
+
+    def solve(self, prior: Prior, tol: float) -> Tensor:
+        method = "pddr" if self.problem.options.method == "pddr" else "pddr-mismatched"
+        options = SolverOptions(method=method, tol=tol, max_iter=_MOST_ITERATIONS)
+        runs = replace(self.problem, prior=prior, options=options).solve()
+        images = runs[0].x if len(runs) == 1 else torch.cat([run.x for run in runs])
+        self.problem = replace(self.problem, warm=images, spent=max(run.pairs for run in runs))
+        return images
+
+
+def prepared(problem: CTProblem) -> CTProblem:
+    """The problem with the prior to solve with."""
+    options = problem.options
+    if options.method == "fbp" or not len(problem.data):
+        return problem
+    stages = Stages(problem)
+    with torch.no_grad():
+        prior = problem.prior.prepared(stages.context)
+    automatic = options.is_pddr and options.steps == "auto"
+    if prior.fixed_step(problem.mean_tv) is not None and not automatic:
+        raise InputError(
+            f"a {prior.name} fixes its own dual step; use a pddr method with steps='auto'"
+        )
+    return replace(problem, prior=prior, warm=stages.problem.warm, spent=stages.problem.spent)

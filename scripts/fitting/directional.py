@@ -1,0 +1,126 @@
+"""Fit the settings of the directional prior, by stochastic gradient ascent on generated objects.
+
+One evaluation takes two solves, and there are 45 constants, so a pattern search would take hours.
+Instead each step tries two opposite changes of the settings on a few cases, and follows the better.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+
+from ctpddr import Reconstructor
+from ctpddr.phantoms import psnr
+from ctpddr.priors import TotalVariation, directional
+from ctpddr.reconstruction.ct_problem import CTProblem
+from ctpddr.reconstruction.stages import Stages
+from scripts.fitting import objects
+from scripts.fitting.search import workers
+
+_TOL, _BATCH, _RATE = 5e-3, 16, 0.05
+_SPREADS = np.array([0.15, 0.3, 0.35, 0.6, 0.35, 0.35, 0.2, 0.3, 0.25])  # of the logarithms
+
+
+@dataclass
+class Trial:
+    """A case whose TV image is known. `score` compares another image with that."""
+
+    problem: CTProblem
+    traits: directional.Traits
+    score: Callable[[np.ndarray], float]
+
+    def outcome(self, logarithms: np.ndarray) -> float:
+        """The score of the image that these settings give."""
+        stages, guide = Stages(self.problem), self.problem.warm
+        assert guide is not None
+        settings = directional.Settings(*torch.tensor(np.exp(logarithms)).float()[:, None])
+        scale = self.problem.data.scale
+        prior = directional.refined(stages.context, guide, self.traits.contrast / scale, settings)
+        return self.score((stages.solve(prior, _TOL)[0] * scale).numpy())
+
+
+def recovered(image: np.ndarray, inserts: np.ndarray, plain: np.ndarray) -> float:
+    """The mean share of their contrast that faint discs keep."""
+    from scipy.ndimage import label, sum_labels
+
+    labels, count = label(inserts > 0)
+    found, true = (
+        sum_labels(values * inserts, labels, range(1, count + 1))
+        for values in (image - image[plain].mean(), inserts)
+    )
+    return float(np.mean(found / true))
+
+
+@cache
+def trial(seed: int, largest: int) -> Trial:
+    """The score is the gain over TV in dB, with losses counted several times.
+
+    Every fourth case has faint discs. It also loses for less contrast or more structure than TV's.
+    """
+    masks: list[np.ndarray] = []
+    if seed % 4 == 3:
+        case, *masks = objects.faint_discs(seed, largest)
+    else:
+        case = objects.case(seed, largest)
+    model = Reconstructor(case.projector)
+    plain, stages = model(case.sinogram), Stages(model._problem(case.sinogram, None)[0])
+    guide = stages.solve(TotalVariation(), directional.GUIDE_TOLS[0])
+
+    def score(image: np.ndarray) -> float:
+        gain = psnr(image, case.truth) - psnr(plain, case.truth)
+        value = 3 * (1 - math.exp(-max(gain, -2) / 3)) + 2 * min(gain - 0.5, 0) + 0.2 * gain
+        if masks:
+            contrast = recovered(image, *masks) - recovered(plain, *masks)
+            calm = 20 * math.log10(plain[masks[1]].std() / image[masks[1]].std())
+            value = value / 2 + 30 * min(contrast - 0.02, 0) + min(calm - 1, 0)
+        return value
+
+    return Trial(stages.problem, directional.traits_of(stages.context, guide), score)
+
+
+def _slope(job: tuple[int, int, np.ndarray, np.ndarray]) -> np.ndarray:
+    seed, largest, table, change = job
+    found = trial(seed, largest)
+    terms = found.traits.terms()[0].numpy()
+    more, less = (found.outcome(table @ terms + sign * change * _SPREADS) for sign in (1, -1))
+    return np.outer(np.clip(more - less, -3, 3) * change, terms)
+
+
+def _score(job: tuple[int, int, np.ndarray]) -> float:
+    seed, largest, table = job
+    found = trial(seed, largest)
+    return found.outcome(table @ found.traits.terms()[0].numpy())
+
+
+def fit(first: int, count: int, largest: int, steps: int) -> Iterable[str]:
+    """Start from the package's table. Train on `count` seeds, and judge on the next ones."""
+    random, table = np.random.default_rng(first), directional.FITTED.copy()
+    unseen = range(first + count, first + count + max(1, count // 4))
+    mean, square, visited = np.zeros_like(table), 0.0, []
+    with workers() as pool:
+
+        def judged(table: np.ndarray) -> float:
+            return float(np.mean([*pool.map(_score, [(seed, largest, table) for seed in unseen])]))
+
+        before = judged(table)
+        for step in range(steps):
+            seeds = first + random.choice(count, min(count, _BATCH), replace=False)
+            jobs = [(int(s), largest, table, random.choice([-1, 1], len(table))) for s in seeds]
+            slope = np.mean([*pool.map(_slope, jobs)], axis=0)
+            mean, square = (
+                0.7 * mean + 0.3 * slope,
+                square + (np.mean(slope**2) - square) / min(step + 1, 20),
+            )
+            rate = _RATE * min(1, 2.2 - 2 * step / steps) * _SPREADS[:, None] / 0.3
+            table = table + rate * mean / math.sqrt(square + 1e-12)
+            visited.append(table)
+        table = np.mean(visited[len(visited) * 3 // 4 :], axis=0).round(2)
+        after = judged(table)
+    yield f"directional, the score on {len(unseen)} unseen cases: {before:.3f} -> {after:.3f}"
+    yield from (
+        f"    {row},  # {name}"
+        for row, name in zip(table.tolist(), directional.Settings._fields, strict=True)
+    )
