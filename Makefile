@@ -21,7 +21,8 @@ lint: $(VENV)/has-test
 # The CPU kernels again, with every array access checked.
 bounds: $(VENV)/has-test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest tests/operators/test_projector.py \
-		tests/operators/test_cone.py tests/operators/test_gradient.py tests/priors/test_tv_fused.py
+		tests/operators/test_cone.py tests/operators/test_gradient.py tests/priors/test_tv_fused.py \
+		tests/priors/test_guided_tv.py
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python scripts/benchmark.py

@@ -13,7 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
 
-from scripts.benchmarks import alarms, pairs, peers, process, quality, solvers, volumes
+from scripts.benchmarks import alarms, pairs, peers, priors, process, quality, solvers, volumes
 
 SECTIONS = {
     "pairs": pairs.against_peers,
@@ -25,6 +25,7 @@ SECTIONS = {
     "slabs": volumes.slabs,
     "gpu": pairs.on_gpu,
     "weight": quality.automatic_weight,
+    "priors": priors.against_tv,
     "checks": alarms.cost,
     "alarms": alarms.false_alarms,
 }
@@ -32,7 +33,7 @@ SECTIONS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = [name for name in SECTIONS if name not in ("weight", "alarms", "slabs")]
+    usual = [name for name in SECTIONS if name not in ("weight", "priors", "alarms", "slabs")]
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=usual)
     sections = parser.parse_args().only
     print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")

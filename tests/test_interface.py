@@ -36,7 +36,7 @@ def describe(thing):
 
 
 def interface():
-    for module in ctpddr, ctpddr.adapters, ctpddr.phantoms, ctpddr.theory:
+    for module in ctpddr, ctpddr.adapters, ctpddr.phantoms, ctpddr.priors, ctpddr.theory:
         for name in module.__all__:
             yield f"{module.__name__}.{name}{describe(getattr(module, name))}"
     for kind in RETURNED:

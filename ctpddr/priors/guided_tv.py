@@ -52,7 +52,7 @@ class GuidedTV(TotalVariation):
         """`across` are the entries of W up to its diagonal, row by row. `checker` exceeds 1/2."""
         others = (w * broadcast_like(factor, w) for factor in (checker, bending))
         self.mix = torch.stack([*across, *others], dim=1)
-        self.gain, self.checker, self.bending, self.ndim = gain, checker, bending, w.ndim - 1
+        self.gain, self.checker, self.bending, self.axes = gain, checker, bending, w.ndim - 1
         for axis, side in enumerate(w.shape[1:], 2):
             if side > 1:  # Half of a corner on the border lies outside, so `symbol` is a bound.
                 self.mix.select(axis, -1).mul_(math.sqrt(0.5))
@@ -60,7 +60,7 @@ class GuidedTV(TotalVariation):
     def forward(self, x: Tensor) -> Tensor:
         if not x.is_cpu:
             return self.sliced_forward(x)
-        fields = x.new_empty(len(x), _taps(self.ndim)[-1][0] + 1, *x.shape[1:])
+        fields = x.new_empty(len(x), _taps(self.axes)[-1][0] + 1, *x.shape[1:])
         return self.run("forward", fields, x)
 
     def backward(self, y: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class GuidedTV(TotalVariation):
         gains = [(2 - 2 * np.cos(axis)).astype(np.float32) for axis in frequencies]
         first: Any = 0.0
         mixed: Any = 0.0
-        for mode in _modes(self.ndim):
+        for mode in _modes(self.axes):
             part = math.prod(
                 g if differs else 1 - g / 4 for g, differs in zip(gains, mode, strict=True)
             )
@@ -123,11 +123,11 @@ class GuidedTV(TotalVariation):
 
     def diagonal(self, field: Tensor) -> Tensor:
         """Without the cross terms of W, and as if all taps lay around the corner."""
-        squares = np.zeros(_taps(self.ndim)[-1][0] + 1)
-        for channel, _, factor in _taps(self.ndim):
-            squares[channel] += factor**2 / 2**self.ndim
+        squares = np.zeros(_taps(self.axes)[-1][0] + 1)
+        for channel, _, factor in _taps(self.axes):
+            squares[channel] += factor**2 / 2**self.axes
         shares = np.zeros(self.mix.shape[1])
-        for _, channel, entry in _links(self.ndim):
+        for _, channel, entry in _links(self.axes):
             shares[entry] += squares[channel]
         diagonal = torch.zeros_like(self.mix[:, 0])
         for values, share in zip(self.mix.unbind(1), shares, strict=True):
@@ -140,21 +140,21 @@ class GuidedTV(TotalVariation):
 
     def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
         def layered(tensor: Tensor) -> Tensor:
-            return tensor.unsqueeze(-2) if self.ndim == 2 and tensor.ndim > 2 else tensor
+            return tensor.unsqueeze(-2) if self.axes == 2 and tensor.ndim > 2 else tensor
 
         tensors = map(layered, (result, *operands, self.mix))
-        by_rows(getattr(stencils, name), 3, *tensors, *_tables(self.ndim, result.dtype))
+        by_rows(getattr(stencils, name), 3, *tensors, *_tables(self.axes, result.dtype))
         return result
 
     def _gained(self, values: Tensor) -> Tensor:
         return values * broadcast_like(self.gain, values)
 
     def _by_offset(self, like: Tensor) -> Iterator[tuple[tuple[int, ...], Tensor]]:
-        return zip(*_dense(self.ndim, like.dtype, like.device), strict=True)
+        return zip(*_dense(self.axes, like.dtype, like.device), strict=True)
 
     def _mixed(self, fields: Tensor, transposed: bool) -> Tensor:
         result = torch.zeros_like(fields)
-        for *ends, entry in _links(self.ndim):
+        for *ends, entry in _links(self.axes):
             target, source = reversed(ends) if transposed else ends
             result[:, target].addcmul_(self.mix[:, entry], fields[:, source])
         return result

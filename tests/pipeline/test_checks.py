@@ -82,7 +82,7 @@ def test_sound_measured_scans_draw_no_warning(shared, name, every):
     assert run(shared / "scans" / name, "--every", every, "--slices", "0:1", "--strict") == 0
 
 
-# The last release left "flawed" half done, and finished "pages", which is now refused.
+# The last release left "flawed" and "sound" half done, and finished "pages", which is now refused.
 STORED = Path(__file__).parents[1] / "release/38ed235/outputs"
 
 
@@ -92,6 +92,16 @@ def test_an_unfinished_stack_that_needs_repair_is_redone_and_not_mixed(solved, c
     assert solved == [("flawed.npz", 0, 8), ("flawed.npz", 8, 10)] * 2
     assert "redoing the slices of an earlier release, since" in capsys.readouterr().err
     np.testing.assert_array_equal(np.load("copy/images/flawed.npy"), np.load("new/flawed.npy"))
+
+
+def test_an_unfinished_sound_stack_with_a_given_weight_is_resumed(solved):
+    shutil.copytree(STORED, "copy", copy_function=shutil.copyfile)
+    (chunk,) = Path("copy/images").glob(".sound.*/*/0-8.npz")
+    with np.load(chunk) as part:
+        kept = part["images"]
+    assert run("copy/sound.npz", "--tv", 0.2, "-o", "copy/images/") == 0
+    assert solved == [("sound.npz", 8, 10)]
+    np.testing.assert_array_equal(np.load("copy/images/sound.npy")[:8], kept)
 
 
 def test_a_finished_image_stays_finished_though_its_scan_is_now_refused(capsys):

@@ -14,18 +14,15 @@ from tests.pipeline.support import READING, STACK, names, read_record, run, writ
 FORMAT_1 = Path(__file__).parent / "format_1"
 
 
-def test_output_of_format_1_is_resumed(solved, monkeypatch):
+def test_output_of_format_1_stays_and_no_stack_mixes_two_rules(solved, monkeypatch, capsys):
     shutil.copytree(FORMAT_1, "copy", copy_function=shutil.copyfile)
     monkeypatch.setattr(ctpddr, "__version__", "99.0")
-    (chunk,) = Path("copy/images").glob(".stack.*/*/0-8.npz")
-    with np.load(chunk) as part:
-        kept = part["images"]
     assert run("copy/scans", "-o", "copy/images") == 0
-    assert solved == [("stack.npz", 8, 10)]
+    assert solved == [("stack.npz", 0, 8), ("stack.npz", 8, 10)]
+    assert "another automatic weight" in capsys.readouterr().err
     for name in ("one.npy", "one.png", "one.json"):
         assert Path("copy/images", name).read_bytes() == (FORMAT_1 / "images" / name).read_bytes()
     images = np.load("copy/images/stack.npy")
-    np.testing.assert_array_equal(images[:8], kept)
     truth = phantoms.random_ellipses(9).image(ctpddr.ParallelBeam(16, 1))
     assert phantoms.psnr(images[9], truth) > 24
     assert len(names("copy/images")) == 6

@@ -44,8 +44,9 @@ def save(geometry):
         (CONE, ["--cone"]),
         (CONE, ["--cone", "--method", "fbp", "--memory", "1.3M"]),
         (SliceStack(ParallelBeam(24, 20), 64), ["--volume"]),
+        (CONE, ["--cone", "--prior", "directional", "--memory", "5M"]),
     ],
-    ids=["cone", "fdk", "stack"],
+    ids=["cone", "fdk", "stack", "directional"],
 )
 def test_slabs_give_the_whole_solve_with_no_seam(geometry, flags):
     save(geometry)

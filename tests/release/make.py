@@ -7,6 +7,7 @@ The files of a release are made once and never again.
 """
 
 import pickle
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -73,6 +74,8 @@ def outputs(folder):
 
     with mock.patch.object(ctpddr.Reconstructor, "solve", interrupted):
         cli.main([f"{folder}/flawed.npz", *images])
+        sound = Path(__file__).parents[1] / "pipeline/format_1/scans/stack.npz"
+        cli.main([shutil.copy(sound, f"{folder}/sound.npz"), "--tv", "0.2", *images])
 
 
 def main(folder):
