@@ -3,7 +3,7 @@
 A TV image guides a convex solve, and that image guides another. The structure tensor T of the guide
 gives the direction of an edge, and the squared gradient, smoothed at a scale of its own, its size:
 
-    J = s (T^2 / trace T^2 + isotropy I),    s = 1 / (threshold^2 / size + floor^2)
+    J = s T^2 / trace T^2,    s = 1 / ((threshold^2 / size)^power + floor^2)
     W* W = (I + J)^-1,    w^2 = 1 / (1 + s)
 
 `guided_tv.py` has the penalty that W and w enter. Sharp edges want narrow, deep valleys in it, and
@@ -39,7 +39,7 @@ class Settings(NamedTuple):
     gain: Tensor
     threshold: Tensor
     floor: Tensor
-    isotropy: Tensor
+    power: Tensor
     checker: Tensor
     bending: Tensor
     blur: Tensor
@@ -50,15 +50,15 @@ class Settings(NamedTuple):
 # A row for each setting: its logarithm is the product with `Traits.terms`.
 # scripts/fit_constants.py fits them.
 FITTED = np.array([
-    [0.5, 0.0, -0.2, 0.0, 0.0],
-    [-3.6, 0.3, -0.8, 0.0, 0.0],
-    [-2.8, 0.0, 0.0, 0.0, 0.0],
-    [-5.0, 0.0, 0.0, 0.0, 0.0],
-    [-0.3, 0.0, 0.3, 0.0, 0.0],
-    [-1.2, -0.1, 1.2, 0.0, 0.0],
-    [-0.5, 0.1, 0.2, 0.0, 0.0],
-    [0.2, 0.1, 1.2, 0.0, 0.0],
-    [1.2, 0.2, -0.5, 0.0, 0.0],
+    [0.09, -0.0, -0.12, 0.03, 0.06],  # gain
+    [-3.3, 0.67, -0.78, -0.24, -0.08],  # threshold
+    [-1.0, -0.54, -0.87, -0.3, 0.5],  # floor
+    [-0.35, 0.0, 0.0, 0.0, 0.0],  # power
+    [-1.51, 0.52, 0.3, 0.33, 0.06],  # checker
+    [-2.5, 0.79, 2.43, 0.2, -0.72],  # bending
+    [-0.47, 0.4, 0.28, 0.5, -0.19],  # blur
+    [-0.33, 0.97, 1.52, 0.7, -0.3],  # size_scale
+    [1.11, 0.53, -0.42, 0.3, -0.1],  # direction_scale
 ])  # fmt: skip
 
 
@@ -136,6 +136,7 @@ def along(guide: Tensor, contrast: Tensor, settings: Settings) -> GuidedTV:
     unit = broadcast_like(settings.threshold * contrast, guide)
     slopes = _corner_gradient(_smoother(guide, settings.blur)(guide / unit))
     size = _smoother(guide, settings.size_scale)(_sum([g.square() for g in slopes])).clamp_(min=0)
+    size = size.pow_(broadcast_like(settings.power, size)).clamp_(max=1e12)
     s = size.div_(1 + broadcast_like(settings.floor**2, size) * size)
     smooth = _smoother(guide, settings.direction_scale)
     tensor = {(i, j): smooth(slopes[i] * slopes[j]) for i in axes for j in range(i + 1)}
@@ -150,7 +151,7 @@ def along(guide: Tensor, contrast: Tensor, settings: Settings) -> GuidedTV:
     for i, row in enumerate(rows):
         for entry in row:
             entry.mul_(factor)
-        row[i].addcmul_(broadcast_like(settings.isotropy, s), s).add_(1)
+        row[i].add_(1)
     checker = (0.25 + settings.checker**2 + 2 * settings.bending**2).sqrt()
     w = s.add_(1).rsqrt_()
     return GuidedTV(_inverse_cholesky(rows), w, settings.gain, checker, settings.bending)

@@ -20,8 +20,8 @@ from ctpddr.reconstruction.stages import Stages
 from scripts.fitting import objects
 from scripts.fitting.search import workers
 
-_TOL, _BATCH, _RATE = 5e-3, 16, 0.05
-_SPREADS = np.array([0.15, 0.3, 0.35, 0.6, 0.35, 0.35, 0.2, 0.3, 0.25])  # of the logarithms
+_TOL, _BATCH, _RATE = 5e-3, 16, 0.035
+_SPREADS = np.array([0.15, 0.3, 0.35, 0.2, 0.35, 0.35, 0.2, 0.3, 0.25])  # of the logarithms
 
 
 @dataclass
@@ -75,7 +75,7 @@ def trial(seed: int, largest: int) -> Trial:
         if masks:
             contrast = recovered(image, *masks) - recovered(plain, *masks)
             calm = 20 * math.log10(plain[masks[1]].std() / image[masks[1]].std())
-            value = value / 2 + 30 * min(contrast - 0.02, 0) + min(calm - 1, 0)
+            value = value / 2 + 60 * min(contrast - 0.01, 0) + min(calm - 0.5, 0)
         return value
 
     return Trial(stages.problem, directional.traits_of(stages.context, guide), score)

@@ -13,7 +13,7 @@ from tests.reconstruction.test_implicit import TIGHT, check_against_finite_diffe
 from tests.support import distance, matrix_of, noisy_sinogram
 
 SIZES = [(1, 1), (1, 7), (6, 1), (5, 8), (1, 1, 1), (4, 1, 3), (3, 4, 5)]
-USUAL = Settings(1.5, 0.1, 0.05, 0.01, 0.6, 0.3, 0.5, 1.0, 1.5)
+USUAL = Settings(1.5, 0.1, 0.05, 0.8, 0.6, 0.3, 0.5, 1.0, 1.5)
 
 
 def guided(guides, **changes):
@@ -49,16 +49,16 @@ def test_the_symbol_bounds_the_norm_closely(size):
 
 @pytest.mark.parametrize("normal", [(1, 0), (0.6, -0.8), (0.48, 0.6, 0.64)], ids=str)
 def test_a_slope_of_the_guide_is_cheap_and_one_across_it_is_not(normal):
-    """On a ramp, J = s (n n* + isotropy I) in closed form."""
+    """On a ramp, J = s n n* in closed form."""
     normal, middle = np.array(normal, float), (0, slice(None), *[12] * len(normal))
     tangent = np.r_[normal[1], -normal[0], [0] * (len(normal) - 2)] / np.hypot(*normal[:2])
     guide, other = (
         torch.from_numpy(np.tensordot(n, np.indices([25] * len(n)), 1))[None]
         for n in (normal, tangent)
     )
-    prior, s = guided(guide), 1 / (USUAL.threshold**2 + USUAL.floor**2)
+    prior, s = guided(guide), 1 / (USUAL.threshold ** (2 * USUAL.power) + USUAL.floor**2)
     found = [float(prior.forward(x)[middle].norm()) for x in (guide, other)]
-    expected = [(1 + s * (share + USUAL.isotropy)) ** -0.5 for share in (1, 0)]
+    expected = [(1 + s) ** -0.5, 1]
     assert found == pytest.approx(expected, rel=1e-3)
 
 
