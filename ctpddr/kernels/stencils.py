@@ -22,6 +22,12 @@ from ctpddr.kernels.tv_iteration import THETA, relax_row, residual_row, tv_setti
 
 
 @leaf
+def _copy(out: np.ndarray, row: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = row[j]
+
+
+@leaf
 def _add_scaled(out: np.ndarray, factor: float, row: np.ndarray) -> None:
     for j in range(len(out)):
         out[j] += factor * row[j]
@@ -130,9 +136,7 @@ def forward(first: int, last: int, fields: np.ndarray, images: np.ndarray, *oper
         b, k, i = at = _place(n, images)
         _apply(line, raw, images, at, operator)
         for c in range(len(line)):
-            out, own = fields[b, c, k, i], line[c]
-            for j in range(len(own)):
-                out[j] = own[j]
+            _copy(fields[b, c, k, i], line[c])
 
 
 @kernel
@@ -143,9 +147,7 @@ def backward(first: int, last: int, images: np.ndarray, fields: np.ndarray, *ope
     for n in range(start, stop):
         b, k, i = at = _place(n, images)
         for c in range(len(line)):
-            out, own = line[c], fields[b, c, k, i]
-            for j in range(len(own)):
-                out[j] = own[j]
+            _copy(line[c], fields[b, c, k, i])
         _scatter(images, (first, last), line, raw, at, operator)
 
 

@@ -105,6 +105,10 @@ def diagnose(problem: CTProblem) -> Diagnosis:
     """Estimate the norms, test the conditions, and solve with both back-projectors."""
     if len(problem.data) == 0 or problem.options.method == "fbp":
         raise InputError("diagnose needs a fixed point; give an iterative method and some slices")
+    if problem.prior.fixed_step(problem.mean_tv) is not None:
+        raise InputError(
+            f"no theorem covers a {problem.prior.name}; diagnose the pair with prior='tv'"
+        )
     spectrum, matched = problem.spectrum, problem.projector.matched
     known = spectrum.mismatch_norm is not None
     d = spectrum.mismatch_lower_bound if spectrum.mismatch_norm is None else spectrum.mismatch_norm

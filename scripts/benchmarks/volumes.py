@@ -25,9 +25,9 @@ from ctpddr import ConeBeam, Reconstructor, phantoms
 distances = {"source_to_axis": 384, "source_to_detector": 768}
 small, cone = (ConeBeam(n, 60, n * 3 // 2, 2.0, rows=n, **distances) for n in (16, 128))
 data = [phantoms.add_noise(phantoms.shepp_logan().sinogram(g), 0.02) for g in (small, cone)]
-Reconstructor(small)(data[0])
+Reconstructor(small, prior=prior)(data[0])
 restart()
-Reconstructor(cone)(data[1])
+Reconstructor(cone, prior=prior)(data[1])
 """
 
 
@@ -43,6 +43,7 @@ def against_peers() -> Iterator[str]:
         "ctpddr": Reconstructor(HEAD),
         "ctpddr, FDK": Reconstructor(HEAD, method="fbp"),
     }
+    solvers["directional"] = Reconstructor(HEAD, prior="directional")
     if installed("itk"):
         pairs["RTK"] = cone_peers.rtk_pair(HEAD, truth)
         solvers["RTK, FDK"] = partial(cone_peers.rtk_fdk, HEAD)
@@ -56,13 +57,17 @@ def against_peers() -> Iterator[str]:
     if installed("mbirjax"):
         solvers["mbirjax"] = partial(cone_peers.mbirjax_volume, HEAD)
     small = HEAD.replace(size=8, rows=None, bins=None, center=None, center_row=None)
-    Reconstructor(small)(shepp_logan().sinogram(small))  # Compiles the kernels.
+    Reconstructor(small, prior="directional")(
+        shepp_logan().sinogram(small)
+    )  # Compiles the kernels.
     ours = 0.0
     for name, solve in solvers.items():
         spent, volume = _cpu_seconds(partial(solve, data))
         ours = ours or spent
         yield f"{name:<13}{spent:7.1f} s ({spent / ours:.2f}x)  {psnr(volume, truth):.2f} dB"
-    yield f"peak memory beyond the data: {peak_of(_MEMORY) / 128**3:.0f} bytes a voxel"
+    for prior in "tv", "directional":
+        peak = peak_of(f"prior = {prior!r}{_MEMORY}")
+        yield f"peak memory beyond the data, {prior}: {peak / 128**3:.0f} bytes a voxel"
     stack = SliceStack(ParallelBeam(128, 40), 32)
     data = add_noise(shepp_logan().sinogram(stack), 0.1)
     for volume in False, True:

@@ -113,6 +113,14 @@ def test_a_network_that_blows_up_gives_no_image(factor):
         Reconstructor(GEOMETRY, prior=prior, tv=5, nonnegative=False)(DATA[0])
 
 
+@pytest.mark.parametrize(
+    "call", [lambda m: m.diagnose(DATA), lambda m: m.objective(np.ones((12, 12)), DATA)]
+)
+def test_a_denoiser_claims_no_certificate_and_no_objective(call):
+    with pytest.raises(InputError, match="Denoiser"):
+        call(Reconstructor(GEOMETRY, prior=Denoiser(Smoother(), 0.1)))
+
+
 def test_a_weight_for_one_call():
     model = Reconstructor(GEOMETRY)
     np.testing.assert_array_equal(
