@@ -4,8 +4,7 @@
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -32,7 +31,7 @@ def main() -> None:
         title: (add_noise(phantom.sinogram(GEOMETRY), noise), limits)
         for title, (phantom, noise, limits) in scenes.items()
     }
-    noise = np.random.default_rng(0).standard_normal(GEOMETRY.sinogram_shape)
+    noise = np.random.default_rng(0).standard_normal(GEOMETRY.sinogram_shape, np.float32)
     scans["Pure noise"] = noise, (0.0, 0.005)
     figure, projector = Figure(figsize=(12, 6.4), layout="constrained"), Projector(GEOMETRY)
     for column, (title, (z, limits)) in zip(figure.subplots(2, 4).T, scans.items(), strict=True):
@@ -41,7 +40,7 @@ def main() -> None:
             image = Reconstructor(projector, prior=prior)(z)
             axis.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1])
             axis.set(xticks=[], yticks=[], ylabel=prior * axis.get_subplotspec().is_first_col())
-    figure.savefig(ROOT / "docs/images/priors.png", dpi=100)
+    figure.savefig(Path(__file__).parents[1] / "docs/images/priors.png", dpi=100)
 
 
 if __name__ == "__main__":

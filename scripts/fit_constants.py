@@ -56,7 +56,7 @@ def main() -> None:
     args = parser.parse_args()
     for name in args.only:
         if name == "directional":
-            sizes = args.cases or 200, args.largest or 192, args.sweeps or 100
+            sizes = args.cases or 200, args.largest or 192, args.sweeps or 70
             print(*directional.fit(args.seed * 10**4, *sizes), sep="\n")
             continue
         modules, names, prepare, unit, count, largest, sweeps = FITS[name]

@@ -58,11 +58,12 @@ class Prior(LinearMap):
         raise NotImplementedError
 
     def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
-        """The gain of K* K on cosines, or a bound on it. At pi on every axis it bounds |K|^2.
-
-        It may lead with the batch.
-        """
+        """The gain of K* K on cosines, roughly. It may lead with the batch."""
         raise NotImplementedError
+
+    def square_norm(self, axes: int) -> float:
+        """A bound on |K|^2 for all problems. By default, the `symbol` at the highest frequency."""
+        return float(np.max(self.symbol([np.array(np.pi)] * axes)))
 
     def prepared(self, context: Context) -> "Prior":
         """The prior to solve with, for one that depends on the data or on a first image."""

@@ -4,10 +4,12 @@ A TV image guides a convex solve, and that image guides another. The structure t
 gives the direction of an edge, and the squared gradient, smoothed at a scale of its own, its size:
 
     J = s T^2 / trace T^2,    s = 1 / ((threshold^2 / size)^power + floor^2)
-    W* W = (I + J)^-1,    w^2 = 1 / (1 + s)
+    W* W = m^2 (I + J)^-1,    w^2 = m^2 / (1 + s),    m = 1 + boost t^2 / (1 + t^2)
 
-`guided_tv.py` has the penalty that W and w enter. Sharp edges want narrow, deep valleys in it, and
-blurred ones want wide valleys and second differences. So every setting follows the `Traits`.
+`guided_tv.py` has the penalty that W and w enter. With t = trace T / onset^2, m smooths harder along
+strong edges, and leaves faint objects the weight that TV gives them. Sharp edges want narrow, deep
+valleys in the penalty, and blurred ones wide valleys and second differences. So every setting
+follows the `Traits`.
 """
 
 import math
@@ -34,7 +36,7 @@ _PROBE = 0.8  # pixels of blur by which the width of edges is measured
 
 
 class Settings(NamedTuple):
-    """Lengths are in pixels, and `threshold` is a gradient over the object's contrast."""
+    """Lengths are in pixels, and `threshold` and `onset` are gradients over the object's contrast."""
 
     gain: Tensor
     threshold: Tensor
@@ -45,20 +47,24 @@ class Settings(NamedTuple):
     blur: Tensor
     size_scale: Tensor
     direction_scale: Tensor
+    boost: Tensor
+    onset: Tensor
 
 
 # A row for each setting: its logarithm is the product with `Traits.terms`.
 # scripts/fit_constants.py fits them.
 FITTED = np.array([
-    [0.09, -0.0, -0.12, 0.03, 0.06],  # gain
-    [-3.3, 0.67, -0.78, -0.24, -0.08],  # threshold
-    [-1.0, -0.54, -0.87, -0.3, 0.5],  # floor
-    [-0.35, 0.0, 0.0, 0.0, 0.0],  # power
-    [-1.51, 0.52, 0.3, 0.33, 0.06],  # checker
-    [-2.5, 0.79, 2.43, 0.2, -0.72],  # bending
-    [-0.47, 0.4, 0.28, 0.5, -0.19],  # blur
-    [-0.33, 0.97, 1.52, 0.7, -0.3],  # size_scale
-    [1.11, 0.53, -0.42, 0.3, -0.1],  # direction_scale
+    [0.01, -0.02, -0.15, 0.0, -0.08],  # gain
+    [-3.55, 0.57, -1.09, -0.07, 0.06],  # threshold
+    [-2.05, -0.73, -0.93, -0.44, 0.43],  # floor
+    [-0.05, -0.14, -0.22, -0.06, 0.21],  # power
+    [-1.09, 0.6, 0.24, 0.53, -0.08],  # checker
+    [-2.1, 0.73, 2.4, -0.09, -0.48],  # bending
+    [-0.58, 0.34, 0.4, 0.5, -0.3],  # blur
+    [-0.06, 1.11, 1.54, 0.8, -0.34],  # size_scale
+    [0.95, 0.46, -0.21, -0.22, -0.12],  # direction_scale
+    [-0.05, 0.0, -0.35, 0.0, 0.0],  # boost
+    [-2.65, 0.0, 0.0, 0.0, 0.0],  # onset
 ])  # fmt: skip
 
 
@@ -147,14 +153,16 @@ def along(guide: Tensor, contrast: Tensor, settings: Settings) -> GuidedTV:
     tensor |= {(j, i): entry for (i, j), entry in tensor.items()}
     rows = [[_sum([tensor[i, k] * tensor[k, j] for k in axes]) for j in range(i + 1)] for i in axes]
     del tensor
+    t = trace.mul_(broadcast_like((settings.threshold / settings.onset) ** 2, trace))
+    m = t.clamp_(max=1e6).square_().div_(t + 1).mul_(broadcast_like(settings.boost, t)).add_(1)
     factor = s / _sum([rows[i][i].clone() for i in axes]).clamp_(min=1 / len(axes))
     for i, row in enumerate(rows):
         for entry in row:
             entry.mul_(factor)
         row[i].add_(1)
     checker = (0.25 + settings.checker**2 + 2 * settings.bending**2).sqrt()
-    w = s.add_(1).rsqrt_()
-    return GuidedTV(_inverse_cholesky(rows), w, settings.gain, checker, settings.bending)
+    across, w = [entry.mul_(m) for entry in _inverse_cholesky(rows)], s.add_(1).rsqrt_().mul_(m)
+    return GuidedTV(across, w, m, settings.gain, checker, settings.bending)
 
 
 def _smoother(images: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:

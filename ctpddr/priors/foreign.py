@@ -37,7 +37,7 @@ class Penalty(Prior):
     name = "Penalty"
     per_problem = ("scale",)
     scale: Tensor
-    square_norm: float
+    measured_gain: float
 
     def __init__(
         self, transform: Map, adjoint: Map, prox: Callable[[Tensor, Tensor], Tensor]
@@ -63,11 +63,11 @@ class Penalty(Prior):
         return _Moreau(self.prox, weight, self.scale, epsilon)
 
     def symbol(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
-        return np.array(self.square_norm)
+        return np.array(self.measured_gain)
 
     def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:
         """TV's steps, for a K of this norm."""
-        factor = (4 * (images.ndim - 1) / self.square_norm) ** 0.5
+        factor = (4 * (images.ndim - 1) / self.measured_gain) ** 0.5
         return super().dual_step(flat * factor**2, edge * factor, images)
 
     def prepared(self, context: Context) -> Prior:
@@ -84,7 +84,7 @@ class Penalty(Prior):
             )
         bound = copy.copy(self)
         maps = (lambda v, f=f: f(v[None])[0] for f in (bound.forward, bound.backward))
-        bound.square_norm = 1.02 * theory.operator_norm(*maps, like=x[0]) ** 2
+        bound.measured_gain = 1.02 * theory.operator_norm(*maps, like=x[0]) ** 2
         bound.scale = context.scale
         return bound
 

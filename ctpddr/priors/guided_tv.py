@@ -6,8 +6,8 @@ In each pixel it takes the length of the vector
 
 g is the gradient at the pixel's far corner, from the 2 x 2 (x 2) pixels around it. m are the mixed
 differences of those pixels, without which a checkerboard would be free, and s the second
-differences along the axes. W is a triangular matrix and w a number, both at most 1, and small
-across an edge.
+differences along the axes. W is a triangular matrix and w a number, both 1 in a flat region and
+small across an edge.
 """
 
 import itertools
@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ctpddr.kernels import stencils
 from ctpddr.kernels.threads import by_rows
+from ctpddr.operators.gradient import lengths
 from ctpddr.priors.tv import TotalVariation
 from ctpddr.solvers.batching import Scalar, broadcast_like
 from ctpddr.solvers.proximal import Proximal
@@ -44,15 +45,25 @@ class GuidedTV(TotalVariation):
     """For a batch of problems. `gain` (B,) multiplies their weights."""
 
     name = "directional"
-    per_problem = ("mix", "gain", "checker", "bending")
+    per_problem = ("mix", "gain", "most", "checker", "bending")
 
     def __init__(
-        self, across: Sequence[Tensor], w: Tensor, gain: Tensor, checker: Tensor, bending: Tensor
+        self,
+        across: Sequence[Tensor],
+        w: Tensor,
+        most: Tensor,
+        gain: Tensor,
+        checker: Tensor,
+        bending: Tensor,
     ) -> None:
-        """`across` are the entries of W up to its diagonal, row by row. `checker` exceeds 1/2."""
+        """`across` are the entries of W up to its diagonal, row by row.
+
+        `most` bounds |W| and w in each pixel, and `checker` exceeds 1/2.
+        """
         others = (w * broadcast_like(factor, w) for factor in (checker, bending))
         self.mix = torch.stack([*across, *others], dim=1)
-        self.gain, self.checker, self.bending, self.axes = gain, checker, bending, w.ndim - 1
+        self.most, self.gain, self.checker, self.bending = most[:, None], gain, checker, bending
+        self.axes = w.ndim - 1
         for axis, side in enumerate(w.shape[1:], 2):
             if side > 1:  # Half of a corner on the border lies outside, so `symbol` is a bound.
                 self.mix.select(axis, -1).mul_(math.sqrt(0.5))
@@ -118,8 +129,15 @@ class GuidedTV(TotalVariation):
         second = sum(g**2 for g in gains)
         return first + np.multiply.outer(checker, mixed) + np.multiply.outer(bending, second)
 
+    def square_norm(self, axes: int) -> float:
+        return super().square_norm(axes) * float(self.most.max()) ** 2
+
     def dual_step(self, flat: Tensor, edge: Tensor, images: Tensor) -> Scalar:
-        return super().dual_step(FITTED.warm_flat * flat, FITTED.warm_edge * edge, images)
+        inverse = lengths(self.forward(images)).div_(
+            broadcast_like(FITTED.warm_edge * edge, self.most)
+        )
+        flat = broadcast_like(FITTED.warm_flat * flat, inverse)
+        return inverse.addcmul_(self.most, self.most / flat).reciprocal_()
 
     def diagonal(self, field: Tensor) -> Tensor:
         """Without the cross terms of W, and as if all taps lay around the corner."""

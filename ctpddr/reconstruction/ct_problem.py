@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from ctpddr.kernels import threads
@@ -191,7 +190,7 @@ class CTProblem:
         self, part: slice, prior: Prior, guide: Tensor | None, warm: Tensor | None
     ) -> StepRule:
         options, data = self.options, self.data
-        prior_norm = float(np.max(prior.symbol([np.array(math.pi)] * self.projector.geometry.ndim)))
+        prior_norm = prior.square_norm(self.projector.geometry.ndim)
         if options.steps == "certified":
             norm = math.sqrt((self.spectrum.operator_norm * _MARGIN) ** 2 + prior_norm)
             gamma_f = min(self.gamma_f, self.epsilon)

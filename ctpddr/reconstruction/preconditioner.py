@@ -54,7 +54,7 @@ class CosinePreconditioner(Preconditioner):
             diagonal, prior = self.prior.diagonal(prior), prior.flatten(1).amax(1)
             rest = broadcast_like(shift + data * self.curvature, diagonal)
             uniform = 1 / (rest + broadcast_like(self.typical * prior, diagonal))
-            self.correction = diagonal.add_(rest).reciprocal_().sub_(uniform)
+            self.correction = diagonal.add_(rest).reciprocal_().sub_(uniform).clamp_(min=0)
         gains = torch.addcmul(symbol, broadcast_like(prior, symbol), self.prior_symbol)
         self.gains = gains.reciprocal_()
 

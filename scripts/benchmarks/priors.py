@@ -53,7 +53,11 @@ def structure(seed: int, size: int) -> dict[str, list[float]]:
     geometry = ParallelBeam(size, 60)
     disc = Phantom(((1.0, 0.8, 0.8, 0.0, 0.0, 0.0),))
     inside, found = binary_erosion(disc.image(geometry) > 0.99, iterations=5), {}
-    scans = {"pure noise": np.random.default_rng(seed).standard_normal(geometry.sinogram_shape)}
+    scans = {
+        "pure noise": np.random.default_rng(seed).standard_normal(
+            geometry.sinogram_shape, np.float32
+        )
+    }
     for noise in 0.01, 0.1:
         scans[f"a disc with {noise:.0%} noise"] = add_noise(disc.sinogram(geometry), noise, seed)
     for name, z in scans.items():

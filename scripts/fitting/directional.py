@@ -1,12 +1,12 @@
 """Fit the settings of the directional prior, by stochastic gradient ascent on generated objects.
 
-One evaluation takes two solves, and there are 45 constants, so a pattern search would take hours.
+One evaluation takes two solves, and there are 55 constants, so a pattern search would take hours.
 Instead each step tries two opposite changes of the settings on a few cases, and follows the better.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -20,8 +20,10 @@ from ctpddr.reconstruction.stages import Stages
 from scripts.fitting import objects
 from scripts.fitting.search import workers
 
-_TOL, _BATCH, _RATE = 5e-3, 16, 0.035
-_SPREADS = np.array([0.15, 0.3, 0.35, 0.2, 0.35, 0.35, 0.2, 0.3, 0.25])  # of the logarithms
+_TOL, _BATCH, _RATE = 5e-3, 16, 0.028
+_SPREADS = np.array(
+    [0.15, 0.3, 0.35, 0.2, 0.35, 0.35, 0.2, 0.3, 0.25, 0.35, 0.3]
+)  # of the logarithms
 
 
 @dataclass
@@ -59,17 +61,23 @@ def trial(seed: int, largest: int) -> Trial:
     """The score is the gain over TV in dB, with losses counted several times.
 
     Every fourth case has faint discs. It also loses for less contrast or more structure than TV's.
+    Every sixteenth is pure noise, and can only lose, by more structure.
     """
     masks: list[np.ndarray] = []
     if seed % 4 == 3:
         case, *masks = objects.faint_discs(seed, largest)
     else:
         case = objects.case(seed, largest)
+    if empty := seed % 16 == 0:
+        noise = np.random.default_rng(seed).standard_normal(case.sinogram.shape, np.float32)
+        case = replace(case, sinogram=noise)
     model = Reconstructor(case.projector)
     plain, stages = model(case.sinogram), Stages(model._problem(case.sinogram, None)[0])
     guide = stages.solve(TotalVariation(), directional.GUIDE_TOLS[0])
 
     def score(image: np.ndarray) -> float:
+        if empty:
+            return min(20 * math.log10(plain.std() / image.std()) - 1, 0)
         gain = psnr(image, case.truth) - psnr(plain, case.truth)
         value = 3 * (1 - math.exp(-max(gain, -2) / 3)) + 2 * min(gain - 0.5, 0) + 0.2 * gain
         if masks:

@@ -13,7 +13,7 @@ from tests.reconstruction.test_implicit import TIGHT, check_against_finite_diffe
 from tests.support import distance, matrix_of, noisy_sinogram
 
 SIZES = [(1, 1), (1, 7), (6, 1), (5, 8), (1, 1, 1), (4, 1, 3), (3, 4, 5)]
-USUAL = Settings(1.5, 0.1, 0.05, 0.8, 0.6, 0.3, 0.5, 1.0, 1.5)
+USUAL = Settings(1.5, 0.1, 0.05, 0.8, 0.6, 0.3, 0.5, 1.0, 1.5, 0.7, 0.8)
 
 
 def guided(guides, **changes):
@@ -41,9 +41,9 @@ def test_the_kernels_equal_plain_torch_and_are_adjoint(size, threads):
 
 @pytest.mark.parametrize("size", [(7, 9), (1, 6), (4, 5, 3)], ids=str)
 def test_the_symbol_bounds_the_norm_closely(size):
-    prior = guided(torch.zeros(1, *size, dtype=torch.float64))
+    prior = guided(torch.zeros(1, *size, dtype=torch.float64), boost=0)
     norm = np.linalg.norm(matrix_of(lambda x: prior.forward(torch.from_numpy(x)), size), 2)
-    bound = prior.symbol([np.array(np.pi)] * len(size)).item()
+    bound = prior.square_norm(len(size))
     assert (0.7 if min(size) > 1 else 0) * bound < norm**2 <= bound
 
 
@@ -58,7 +58,8 @@ def test_a_slope_of_the_guide_is_cheap_and_one_across_it_is_not(normal):
     )
     prior, s = guided(guide), 1 / (USUAL.threshold ** (2 * USUAL.power) + USUAL.floor**2)
     found = [float(prior.forward(x)[middle].norm()) for x in (guide, other)]
-    expected = [(1 + s) ** -0.5, 1]
+    m = 1 + USUAL.boost / (1 + USUAL.onset**4)
+    expected = [m * (1 + s) ** -0.5, m]
     assert found == pytest.approx(expected, rel=1e-3)
 
 
