@@ -6,8 +6,8 @@ gives the direction of an edge, and the squared gradient, smoothed at a scale of
     J = s T^2 / trace T^2,    s = 1 / ((threshold^2 / size)^power + floor^2)
     W* W = m^2 (I + J)^-1,    w^2 = m^2 / (1 + s),    m = 1 + boost t^2 / (1 + t^2)
 
-`guided_tv.py` has the penalty that W and w enter. With t = trace T / onset^2, m smooths harder along
-strong edges, and leaves faint objects the weight that TV gives them. Sharp edges want narrow, deep
+`guided_tv.py` has the penalty that W and w enter. With t = trace T / onset^2, m smooths harder
+along strong edges, and leaves faint objects the weight of TV. Sharp edges want narrow, deep
 valleys in the penalty, and blurred ones wide valleys and second differences. So every setting
 follows the `Traits`.
 """
@@ -36,7 +36,7 @@ _PROBE = 0.8  # pixels of blur by which the width of edges is measured
 
 
 class Settings(NamedTuple):
-    """Lengths are in pixels, and `threshold` and `onset` are gradients over the object's contrast."""
+    """Lengths are in pixels. `threshold` and `onset` are gradients over the contrast."""
 
     gain: Tensor
     threshold: Tensor
