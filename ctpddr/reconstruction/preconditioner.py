@@ -14,7 +14,7 @@ from ctpddr.operators.cosine import cosine_filter, frequencies, quick_size
 from ctpddr.priors import Prior
 from ctpddr.reconstruction import steps
 from ctpddr.reconstruction.spectrum import OperatorSpectrum
-from ctpddr.solvers.batching import Scalar, broadcast_like, is_field
+from ctpddr.solvers.batching import Scalar, broadcast_like, is_field, plus
 from ctpddr.solvers.problem import Preconditioner
 
 
@@ -55,8 +55,7 @@ class CosinePreconditioner(Preconditioner):
             rest = broadcast_like(shift + data * self.curvature, diagonal)
             uniform = 1 / (rest + broadcast_like(self.typical * prior, diagonal))
             self.correction = diagonal.add_(rest).reciprocal_().sub_(uniform).clamp_(min=0)
-        gains = torch.addcmul(symbol, broadcast_like(prior, symbol), self.prior_symbol)
-        self.gains = gains.reciprocal_()
+        self.gains = plus(symbol, prior, self.prior_symbol).reciprocal_()
 
     def __call__(self, residual: Tensor) -> Tensor:
         change = cosine_filter(residual, self.gains)

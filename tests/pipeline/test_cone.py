@@ -148,9 +148,9 @@ def test_a_scanner_folder_needs_no_flag(write):
     write(Path("scan"), counts.astype(np.uint16), cone.replace(angles=CONE.angles))
     assert run("scan", "--strict") == 0
     record = read_record("scan_recon.json")
-    truth = solids().image(Geometry.from_record(record["geometry"]))
+    true = cone.replace(size=record["geometry"]["size"])
     assert record["length_unit"] == "mm"
-    assert distance(np.load("scan_recon.npy"), truth) < 0.09
+    assert distance(np.load("scan_recon.npy"), Reconstructor(true)(-np.log(counts / 60000))) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -174,6 +174,6 @@ def test_the_walnut_predicts_unused_views(shared):
     assert run(file, "--cone", *flags, "--binning=2", "--every=8", "--tol=5e-3", "--strict") == 0
     scan = read_scan(file, cone=True, binning=2, **lengths)
     found = Geometry.from_record(read_record("walnut_cone_recon.json")["geometry"])
-    assert found.angles[1] < 0
+    assert found.angles[1] == pytest.approx(-np.load(file)["angles"][8])
     predicted = Projector(found.replace(angles=scan.geometry.angles[4::8]))
     assert distance(predicted(np.load("walnut_cone_recon.npy")), scan.sinogram[:, 4::8]) < 0.031

@@ -41,7 +41,7 @@ def test_a_pickled_scan_reads_any_block(tmp_path, name):
     scan = open_scan(tmp_path / name, ScanOptions())
     copy = pickle.loads(pickle.dumps(scan))
     assert (copy.slices, copy.sources) == (7, (tmp_path / name,))
-    assert_array_equal(copy.read(2, 5).sinogram, samples.stack(7)[2:5])
+    assert_array_equal(copy.read(range(2, 5)).sinogram, samples.stack(7)[2:5])
 
 
 @pytest.mark.parametrize("name", ["plain.npy", "fortran.npy", "stored.npz", "packed.npz"])
@@ -50,7 +50,7 @@ def test_memory_does_not_grow_with_the_stack(tmp_path, name):
     for slices in (20, 4000):
         WRITERS[name](tmp_path / name, np.repeat(samples.stack(), slices // 5, axis=0))
         tracemalloc.start()
-        open_scan(tmp_path / name, ScanOptions(axes="slices,views,bins")).read(10, 14)
+        open_scan(tmp_path / name, ScanOptions(axes="slices,views,bins")).read(range(10, 14))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 4000 * samples.sinogram().nbytes / 2
