@@ -16,11 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctpddr.kernels.jit import inline, leaf
-from ctpddr.kernels.lookup import SPAN, WIDE, gather, gather_near
-from ctpddr.kernels.simd import counting, fma, least, load, splat, split, store, zero
+from ctpddr.kernels.simd import LANES, WIDTH, counting, fma, least, load, most, splat, store, zero
 
-# Up to this step, the four taps of each lane lie in two vectors of the source.
-_NEAR = (2 * SPAN - 4) / (SPAN - 1) - 0.01
+_BITS = 42  # of a position's fraction; whole numbers step from vector to vector far more quickly
 
 
 class Side(NamedTuple):
@@ -47,7 +45,7 @@ class Axis(NamedTuple):
 
 def padded(length: int) -> int:
     """The room for a column."""
-    return -(-length // SPAN) * SPAN
+    return -(-length // WIDTH) * WIDTH
 
 
 def axis_between(
@@ -58,10 +56,10 @@ def axis_between(
     def side(own: tuple[int, float], facing: tuple[int, float], scales: np.ndarray) -> Side:
         ends = own[1] + np.outer(np.array([-1, facing[0]]) - facing[1], scales)
         begin, end = np.clip([ends.min() - 1, ends.max() + 2], 0, own[0]).astype(int).tolist()
-        return Side(own[0], float(own[1]), begin - begin % SPAN, end)
+        return Side(own[0], float(own[1]), begin - begin % WIDTH, end)
 
     scales = np.array(stretches)
-    margin = padded(math.ceil((SPAN + 4) * max(scales[1], 1 / scales[0])) + 2 * SPAN)
+    margin = padded(math.ceil((WIDTH + 4) * max(scales[1], 1 / scales[0])) + 2 * WIDTH)
     return Axis(side(hub, others, 1 / scales), side(others, hub, scales), boxes, margin)
 
 
@@ -89,11 +87,11 @@ def mix(
     """Put the weighted sum of the columns at `places` between the margins of the scratch."""
     k = axis.others.begin
     while k < axis.others.end:
-        mixed = zero(others, WIDE)
+        mixed = zero(others, LANES)
         for n in range(len(places)):
-            mixed = fma(weights[n], load(others, places[n] + k, WIDE), mixed)
+            mixed = fma(weights[n], load(others, places[n] + k, LANES), mixed)
         store(scratch, axis.margin + k, mixed)
-        k += SPAN
+        k += WIDTH
 
 
 @inline
@@ -102,7 +100,7 @@ def collect(hubs: np.ndarray, hub: int, stretch: float, axis: Axis, scratch: np.
     width = stretch if axis.boxes else 1.0
     start = axis.others.center - stretch * axis.hub.center + (1 - width) / 2
     ends, gain = (axis.margin, axis.hub.begin, axis.hub.end, axis.others.length), 1 / width
-    _resample(scratch, ends, start, stretch, width, True, hubs, (hub,), (gain,))
+    _resample(scratch, ends, start, stretch, width, np.bool_(True), hubs, (hub,), (gain,))
 
 
 @inline
@@ -124,11 +122,11 @@ def distribute(
 @leaf
 def stage(hubs: np.ndarray, hub: int, axis: Axis, scratch: np.ndarray) -> None:
     """Copy the column at `hub` between the margins of the scratch."""
-    for k in range(axis.hub.begin, axis.hub.end, SPAN):
-        store(scratch, axis.margin + k, load(hubs, hub + k, WIDE))
+    for k in range(axis.hub.begin, axis.hub.end, WIDTH):
+        store(scratch, axis.margin + k, load(hubs, hub + k, LANES))
 
 
-@inline
+@leaf
 def _resample(
     source: np.ndarray,
     ends: tuple[int, int, int, int],
@@ -143,43 +141,36 @@ def _resample(
     """Add to entry k of each column a sum over the source from  start + step k  on.
 
     The sum is under a box of this `width`, or else under a triangle of twice that and of height 1.
-    The usual numbers of taps get loops of their own, which are three times as quick.
+    Each lane would need its own entries of the source. Shuffles are slow, so all lanes take a few
+    more, in plain loads, and give those outside their footprint no weight.
     """
-    job = source, ends, start, step, width, target, places, weights
-    yes, no = np.bool_(True), np.bool_(False)  # Numba would compile anew for each literal.
-    if step > _NEAR:
-        _sweep(job, np.bool_(boxes), int(np.ceil(width + 1 if boxes else 2 * width)), no)
-    elif not boxes:
-        _sweep(job, no, np.intp(3 + (width > 1.5)), yes)
-    elif width > 1:
-        _sweep(job, yes, np.intp(3), yes)
-    else:
-        _sweep(job, yes, np.intp(2), yes)
-
-
-@leaf
-def _sweep(job: tuple, boxes: bool, taps: int, near: bool) -> None:
-    source, ends, start, step, width, target, places, weights = job
     margin, k, end, length = ends
-    lanes = counting(source, WIDE)
-    one, origin = splat(1, lanes), splat(start + margin, lanes)
-    lanes = fma(k, one, lanes)
-    while k < end:
-        base, offsets, fraction = split(fma(step, lanes, origin))
-        base = min(max(base, 0), margin + length)  # Further out there are only zeros.
-        found, room, rest = splat(0, one), fma(-1, fraction, one), splat(width, one)
-        for tap in range(taps):
-            if boxes:
-                weight = rest if near and tap == taps - 1 else least(room, rest)
-                room, rest = one, fma(-1, weight, rest)
-            else:  # `room` is how far this tap lies into the triangle.
-                falling = fma(-1, least(room, splat(2 * width, one)), splat(2 * width, one))
-                weight = fma(1 / width, least(room, falling), splat(0, one))
-                room = fma(1, one, room)
-            if near:
-                found = fma(weight, gather_near(source, base, offsets, tap), found)
-            else:
-                found = fma(weight, gather(source, base + tap, offsets), found)
+    drift = (WIDTH - 1) * (step - 1)
+    taps = int(np.ceil(abs(drift) + (width + 1 if boxes else 2 * width)))
+    lanes, start = counting(source, LANES), start + margin + min(drift, 0)
+    none, one = splat(0, lanes), splat(1, lanes)
+    reach = splat(width if boxes else 2 * width, lanes)
+    lag = fma(1 - step, lanes, splat(1 + min(drift, 0), lanes))
+    while k < end and start + step * k < 0:  # Further out there are only zeros.
+        k += WIDTH
+    unit, limit = float(1 << _BITS), margin + length
+    position, stride = int(min(start + step * k, limit) * unit), int(WIDTH * step * unit + 0.5)
+    while k < end and position < limit << _BITS:
+        at = position >> _BITS
+        # How far the end of a tap lies into the footprint.
+        room, found = fma(-1 / unit, splat(position & ((1 << _BITS) - 1), one), lag), none
+        if boxes:
+            before = none
+            for tap in range(at, at + taps - 1):
+                covered = least(most(room, none), reach)
+                found = fma(fma(-1, before, covered), load(source, tap, LANES), found)
+                room, before = fma(1, one, room), covered
+            found = fma(fma(-1, before, reach), load(source, at + taps - 1, LANES), found)
+        else:
+            for tap in range(at, at + taps):
+                height = most(least(room, fma(-1, room, reach)), none)
+                found, room = fma(height, load(source, tap, LANES), found), fma(1, one, room)
+            found = fma(1 / width, found, none)
         for n in range(len(places)):
-            store(target, places[n] + k, fma(weights[n], found, load(target, places[n] + k, WIDE)))
-        lanes, k = fma(SPAN, one, lanes), k + SPAN
+            store(target, places[n] + k, fma(weights[n], found, load(target, places[n] + k, LANES)))
+        k, position = k + WIDTH, position + stride

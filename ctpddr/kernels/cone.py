@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ctpddr.kernels import cone_rays_loop, cone_voxels_loop, threads
 from ctpddr.kernels.axial import aligned_zeros, axis_between, new_scratch, padded
-from ctpddr.kernels.cone_rays import ConeRays
+from ctpddr.kernels.cone_rays import RUNS, ConeRays
 from ctpddr.kernels.frames import copy_rows
 from ctpddr.kernels.jit import kernel
 from ctpddr.kernels.march_weights import LINE, STRIP, tabulate
@@ -91,6 +91,7 @@ class RayDrivenKernel(_ConeKernel):
             plane.detector,
             STRIP if boxes else LINE,
             int(table["taps"].max()),
+            RUNS[plane.model],
             *plane.size,
             side,
             rays.aspect,

@@ -15,7 +15,8 @@ above the ray to row r, and the axial footprint is
 At the point (i, j),  h = aspect * plane.detector[view, 1] @ (1, i, j),  clamped to `heights`. For
 `pixel` that point is the voxel's centre. For the others it is where the ray crosses the voxel's
 row (or column) m, at u = offset + slope m. So `joseph` and `pixel` are both exactly bilinear, one
-in the volume and one on the detector.
+in the volume and one on the detector. `strip` takes the point between two such crossings for both,
+which moves a ray along the axis by half its slope: as much as it rises within half a voxel.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,8 @@ from numpy.typing import NDArray
 from ctpddr.kernels.rays import Rays
 
 CONE_MODELS = ("strip", "joseph", "pixel")
+RUNS = {"strip": 2, "joseph": 1, "pixel": 1}
+"""The rows (or columns) of the volume that share one h, and so one resampling along the axis."""
 
 
 class ConeRays(NamedTuple):

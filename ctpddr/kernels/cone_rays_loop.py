@@ -8,7 +8,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ctpddr.kernels.axial import Axis, collect, distribute, mix, new_scratch, stage
 from ctpddr.kernels.jit import bare_kernel, inline, leaf
-from ctpddr.kernels.march_weights import ROW, weigh
+from ctpddr.kernels.march_weights import LINE, ROW, weigh
 
 BAND = 32
 _BAND_ROWS = (0,) * BAND
@@ -23,6 +23,7 @@ class Scan(NamedTuple):
     detector: np.ndarray
     model: int
     most_taps: int
+    run: int
     height: int
     width: int
     side: int
@@ -35,8 +36,11 @@ def march(scan: Scan, axis: Axis, columns: np.ndarray, *rest: object) -> None:
     """Call `_march` with room to work in."""
     weights, rows = (np.zeros((n, BAND), columns.dtype) for n in (scan.most_taps, 6))
     rows[ROW] = np.arange(BAND)
-    work = weights, np.empty(BAND, np.int32), rows, new_scratch(axis, columns)
-    _march(work, (0,) * (2 if scan.most_taps <= 2 else 4), scan, axis, columns, *rest)
+    group = (0,) * (2 if scan.model == LINE else 6)
+    room = scan.run * scan.most_taps + len(group)
+    links = np.zeros(room, np.intp), np.zeros(room, columns.dtype)
+    work = weights, np.empty(BAND, np.int32), rows, new_scratch(axis, columns), *links
+    _march(work, group, scan, axis, columns, *rest)
 
 
 @bare_kernel
@@ -54,7 +58,7 @@ def _march(
 ) -> None:
     """Take the rays of these views that march `by_columns` through these lines of the volume.
 
-    The columns that a ray meets in a line are mixed len(`group`) at a time.
+    The columns that a ray meets in a run of lines are mixed len(`group`) at a time.
     """
     across = scan.height if by_columns else scan.width
     for top in range(lines[0], lines[1], BAND):
@@ -100,7 +104,7 @@ def _cross(
     group: tuple[int, ...],
 ) -> None:
     """Take some rays of one view through one band."""
-    weights, starts, rows, both = work
+    weights, starts, rows, both, all_places, all_shares = work
     scratch, spare = both[0], both[1]
     top, margin, b = band[0], scan.most_taps, scan.detector[view, 1]
     across, b_along, b_across = scan.width, b[1], b[2]
@@ -119,14 +123,18 @@ def _cross(
         height = scan.aspect * (b[0] + b_across * ray["offset"])
         growth = scan.aspect * (b_along + b_across * ray["slope"])
         waiting = 0.0  # The h of a mix that is yet to be collected.
-        for m in range(first, last):
-            n, h = starts[_index(m - top)] - margin, height + growth * m
-            h = min(max(h, scan.least_height), scan.most_height)
-            tap, stop = max(0, -n), min(taps, across - n)
-            while tap < stop:
-                at = m * along + (n + tap) * stride
-                places, shares = _taps(weights, m - top, tap, stop - tap, at, stride, group)
-                tap += len(group)
+        for line in range(first - first % scan.run, last, scan.run):
+            h = height + growth * (line + (scan.run - 1) / 2)
+            h, count = min(max(h, scan.least_height), scan.most_height), 0
+            for m in range(max(line, first), min(line + scan.run, last)):
+                n = starts[_index(m - top)] - margin
+                for tap in range(max(0, -n), min(taps, across - n)):
+                    share = weights[_index(tap), _index(m - top)]
+                    all_places[_index(count)] = m * along + (n + tap) * stride
+                    all_shares[_index(count)] = share
+                    count += abs(share) > 0
+            for done in range(0, count, len(group)):
+                places, shares = _taps(all_places, all_shares, done, count, group)
                 if back:
                     distribute(scratch, columns, places, shares, h, axis)
                     continue
@@ -140,14 +148,14 @@ def _cross(
 
 @leaf
 def _taps(
-    weights: np.ndarray, line: int, first: int, count: int, at: int, stride: int, group: tuple
+    all_places: np.ndarray, all_shares: np.ndarray, first: int, count: int, group: tuple
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """The places and weights of a group. Past `count`, the first place repeats with no weight."""
-    real = weights.dtype.type
-    places, shares = group, to_fixed_tuple(weights[0], len(group))
+    real = all_shares.dtype.type
+    places, shares = group, to_fixed_tuple(all_shares, len(group))
     for n in range(len(group)):
-        there = n < count
-        places = tuple_setitem(places, n, at + n * there * stride)
-        share = weights[_index(first + n * there), _index(line)] * real(there)
-        shares = tuple_setitem(shares, n, share)
+        there = first + n < count
+        at = _index(first + n * there)
+        places = tuple_setitem(places, n, all_places[at])
+        shares = tuple_setitem(shares, n, all_shares[at] * real(there))
     return places, shares

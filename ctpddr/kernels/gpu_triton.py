@@ -77,14 +77,14 @@ def shadow(detector, i, j):
 
 @triton.jit
 def link(offsets, traits, k, bins, i, j, MODEL: tl.constexpr, SHARED: tl.constexpr):
-    """The weight of pixel (i, j) on bin k, the ray's `by_columns`, and its crossing (m, u)."""
+    """The weight of pixel (i, j) on bin k, the ray's `by_columns` and slope, and its crossing."""
     offset, offset_rest, by_columns, slope, slope_rest, ramp, length, width, step, skew = load_ray(
         offsets, traits, tl.minimum(k, bins - 1), bins, SHARED
     )
     m, n = tl.where(by_columns, j, i), tl.where(by_columns, i, j)
     coarse, rest = offset + slope * m, offset_rest + slope_rest * m
     weight = length * footprint(n - coarse, rest, ramp, width + step * m, skew, MODEL)
-    return weight, by_columns, m, coarse + rest
+    return weight, by_columns, slope + slope_rest, m, coarse + rest
 
 
 @triton.jit
@@ -153,7 +153,9 @@ def transpose(
         first = first_tap(position, lead, bins)
         for tap in range(TAPS):
             k = first + tap
-            weight, _by_columns, _m, _u = link(offsets, traits, k, bins, i, j, MODEL, SHARED)
+            weight, _by_columns, _slope, _m, _u = link(
+                offsets, traits, k, bins, i, j, MODEL, SHARED
+            )
             total += _gather(source, k, weight, k < bins, LANES)
         source += bins * LANES
         offsets += 2 * bins

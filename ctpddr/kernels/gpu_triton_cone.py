@@ -11,8 +11,10 @@ belongs to the orbit's plane has the shape (COLUMNS, 1), and serves the whole sp
 import triton
 import triton.language as tl
 
+from ctpddr.kernels.cone_rays import RUNS
 from ctpddr.kernels.gpu_triton import first_tap, footprint, link, load_ray, shadow
 
+_STRIP_RUN = tl.constexpr(RUNS["strip"])
 _SIZES = ["rows", "views", "bins", "slices", "height", "width"]
 
 
@@ -32,8 +34,11 @@ def _load_axis(axis):
 
 
 @triton.jit
-def _row_height(detector, by_columns, m, n, aspect, least, most):
-    """h at the point n of line m."""
+def _row_height(detector, by_columns, slope, m, n, aspect, least, most, MODEL: tl.constexpr):
+    """h at the point n of line m or, for `strip`, where the ray is in the middle of its run."""
+    if MODEL == "strip":
+        ahead = (_STRIP_RUN - 1) / 2 - (m + tl.zeros_like(n)).to(tl.int32) % _STRIP_RUN
+        m, n = m + ahead, n + slope * ahead
     i, j = tl.where(by_columns, n, m), tl.where(by_columns, m, n)
     b = tl.load(detector + 3) + tl.load(detector + 4) * i + tl.load(detector + 5) * j
     return tl.minimum(tl.maximum(aspect * b, least), most)
@@ -92,7 +97,17 @@ def forward(
             n = first + tap
             weight = footprint(n - coarse, rest, ramp, wide + step * m, skew, MODEL)
             point = n if MODEL == "pixel" else coarse + rest
-            h = _row_height(detector + view * 6, by_columns, m, point, aspect, least, most)
+            h = _row_height(
+                detector + view * 6,
+                by_columns,
+                slope + slope_rest,
+                m,
+                point,
+                aspect,
+                least,
+                most,
+                MODEL,
+            )
             total += weight * _resample(
                 source + advance * m + stride * n, slices,
                 (n < across) & (m < steps) & (weight != 0), row - center_row, center_slice, h,
@@ -122,11 +137,11 @@ def transpose(
         first = first_tap(position, lead, bins)
         for tap in range(TAPS):
             k = first + tap
-            weight, by_columns, m, u = link(offsets, traits, k, bins, i, j, MODEL, SHARED)
+            weight, by_columns, slope, m, u = link(offsets, traits, k, bins, i, j, MODEL, SHARED)
             if MODEL == "pixel":
                 h = tl.minimum(tl.maximum(aspect * b, least), most)
             else:
-                h = _row_height(detector, by_columns, m, u, aspect, least, most)
+                h = _row_height(detector, by_columns, slope, m, u, aspect, least, most, MODEL)
             total += weight * _resample(
                 source + k.to(tl.int64) * rows, rows, (k < bins) & (weight != 0), z - center_slice,
                 center_row, h, axial_lead, AXIAL_TAPS, MODEL, True,

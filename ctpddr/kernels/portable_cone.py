@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ctpddr.kernels import portable
-from ctpddr.kernels.cone_rays import ConeRays
+from ctpddr.kernels.cone_rays import RUNS, ConeRays
 from ctpddr.kernels.gpu_tables import DeviceCone
 from ctpddr.kernels.portable import blocks, spans
 from ctpddr.kernels.portable_weights import Links, links_of_pixels, links_of_rays
@@ -58,7 +58,9 @@ class PortableConeKernel:
         """h for each link. Where the taps share it, their axis has length one."""
         i, j = links.pixel
         if self._cone.plane.model != "pixel":
-            u, m = links.crossing[0] + links.crossing[1], links.m
+            run = RUNS[self._cone.plane.model]
+            ahead = (run - 1) / 2 - links.m % run
+            u, m = links.crossing[0] + links.crossing[1] + links.slope * ahead, links.m + ahead
             i, j = torch.where(links.by_columns, u, m), torch.where(links.by_columns, m, u)
         aspect, least, most = self._cone.tables[detector.dtype].axis[2:]
         b, b_i, b_j = detector[:, 3:].unbind(1)

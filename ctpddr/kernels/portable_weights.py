@@ -16,6 +16,7 @@ class Links(NamedTuple):
     entries: Tensor
     weights: Tensor
     by_columns: Tensor
+    slope: Tensor
     m: Tensor
     crossing: tuple[Tensor, Tensor]
     pixel: tuple[Tensor, Tensor]
@@ -35,7 +36,9 @@ def links_of_rays(rays: DeviceRays, table: Table, views: slice, bins: slice, lin
     i, j = torch.where(by_columns, taps, steps), torch.where(by_columns, steps, taps)
     inside = (i < rows) & (j < columns)
     weights = _weights(rays.model, crossing, ray, m, taps.to(m.dtype)) * inside
-    return Links((i * columns + j) * inside, weights, by_columns, m, crossing, (i, j))
+    return Links(
+        (i * columns + j) * inside, weights, by_columns, ray[1] + ray[2], m, crossing, (i, j)
+    )
 
 
 def links_of_pixels(rays: DeviceRays, table: Table, views: slice, span: slice) -> Links:
@@ -53,7 +56,7 @@ def links_of_pixels(rays: DeviceRays, table: Table, views: slice, span: slice) -
     m, n = torch.where(by_columns, j, i), torch.where(by_columns, i, j)
     crossing = _crossing(offsets, ray, m)
     weights = _weights(rays.model, crossing, ray, m, n) * (taps == bins)
-    return Links(bins, weights, by_columns, m, crossing, (i, j))
+    return Links(bins, weights, by_columns, ray[1] + ray[2], m, crossing, (i, j))
 
 
 def _taps(centre: Tensor, window: Window, count: int) -> Tensor:

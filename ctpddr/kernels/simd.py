@@ -134,22 +134,13 @@ def least(typing: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
-def split(typing: Any, vector: Any) -> Any:
-    """For rising numbers: the whole part of the first, those of all less it, and the fractions.
-
-    Negative numbers are rounded towards zero.
-    """
-    kind = types.Tuple((types.intp, Vector(types.int32, vector.count), vector))
+def most(typing: Any, first: Any, second: Any) -> Any:
+    """Return the larger of two vectors in each lane. Neither may hold NaN."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = builder.fptosi(arguments[0], context.get_value_type(kind[1]))
-        fraction = builder.fsub(arguments[0], builder.sitofp(whole, arguments[0].type))
-        first = builder.extract_element(whole, ir.IntType(32)(0))
-        rest = builder.sub(whole, spread(context, builder, first, types.int32, kind[1]))
-        first = context.cast(builder, first, types.int32, types.intp)
-        return context.make_tuple(builder, kind, (first, rest, fraction))
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
-    return kind(vector), generate
+    return first(first, second), generate
 
 
 @intrinsic

@@ -52,13 +52,14 @@ def test_transposes_are_exact_and_all_kernels_agree(model, cone):
 
 
 @pytest.mark.parametrize("model", CONE_MODELS)
-def test_every_step_along_the_axis_stays_within_its_vectors(model):
-    for stretch in *np.arange(1.6, 1.95, 0.035), *(1 / np.arange(1.6, 1.95, 0.035)):
+def test_rows_of_any_height_agree_with_the_plain_kernel(model):
+    for stretch in *np.geomspace(1 / 16, 16, 13), 1.1, 1.14, 0.87:
         distances = {"source_to_axis": 500, "source_to_detector": 1000}
         cone = ConeBeam((96, 2, 2), [0.3], None, 2, row_height=2 * stretch, **distances)
         projector, (x, z) = Projector(cone, model), random_pair(cone)
-        assert distance(projector(x.float()), projector(x)) < 1e-4
-        assert distance(projector.adjoint(z.float()), projector.adjoint(z)) < 1e-4
+        plain = PortableConeKernel(trace_cone(cone, model), torch.device("cpu"))
+        assert distance(projector(x.float()), plain.forward(x)) < 1e-5
+        assert distance(projector.adjoint(z.float()), plain.transpose(z)) < 1e-5
 
 
 @pytest.mark.parametrize("model", CONE_MODELS)
