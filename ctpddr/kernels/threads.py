@@ -3,17 +3,23 @@
 Torch's OpenMP threads spin for milliseconds after each operation, and would take the cores from a
 second pool. So tasks run on those very threads where they can be reached, which also spares the
 time to wake them. Elsewhere, and after a fork, which OpenMP does not survive, a plain pool serves.
+
+On a crowded machine fewer threads work, but the work is divided as ever, so results stay the same.
 """
 
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ctpddr.kernels.crowding import Crowding
 
 SMALL_TASK = 30_000
 """Below this many pixel visits, handing a task to another thread costs more than it saves."""
@@ -22,15 +28,17 @@ _Body = ctypes.CFUNCTYPE(None, ctypes.py_object)
 
 
 def _find_openmp() -> Any:
-    """The calls that start a team and wait for it, while the calling thread stays in Python."""
+    """The calls that start a team and wait for it, while the calling thread stays in Python,
+    and the one that sizes this thread's teams."""
     try:
         library = ctypes.CDLL(torch._C.__file__)
         start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
+        resize = library.omp_set_num_threads
     except (OSError, AttributeError):
         return None
     start.argtypes = (_Body, ctypes.py_object, ctypes.c_uint)
-    start.restype = end.restype = None
-    return start, end
+    start.restype = end.restype = resize.restype = None
+    return start, end, resize
 
 
 _openmp = _find_openmp()
@@ -52,14 +60,18 @@ class _Job:
     """Numbered tasks, which each thread takes in turn until none is left."""
 
     def __init__(self, task: Callable[[int], object], count: int) -> None:
-        self.task, self.waiting = task, iter(range(count))
+        self.task, self.waiting = task, deque(range(count))
+        self.members = _crowding().members
         self.errors: list[BaseException] = []
 
     def work(self) -> None:
         try:
             _local.busy = True
-            for number in self.waiting:
-                if self.errors:
+            self.members.add(threading.get_native_id())
+            while not self.errors:
+                try:
+                    number = self.waiting.popleft()
+                except IndexError:
                     break
                 self.task(number)
         except BaseException as error:  # It cannot travel through C, so the caller raises it.
@@ -77,7 +89,33 @@ def _body(job: _Job) -> None:
 
 
 def _free_threads() -> int:
-    return 1 if getattr(_local, "busy", False) else torch.get_num_threads()
+    if getattr(_local, "busy", False):
+        return 1
+    return getattr(_local, "wanted", 0) or torch.get_num_threads()
+
+
+def _crowding() -> Crowding:
+    if not hasattr(_local, "crowding"):
+        _local.crowding = Crowding()
+    return _local.crowding
+
+
+@contextmanager
+def on_free_cores() -> Iterator[None]:
+    """Let torch's own operations in this thread also leave crowded cores alone, for a while."""
+    wanted = _free_threads()
+    cores = _crowding().cores(wanted)
+    if _openmp is None or cores == wanted or vars(_local).get("wanted"):
+        yield
+        return
+    resize = _openmp[2]  # Torch's own call would also reach other threads.
+    try:
+        _local.wanted = wanted
+        resize(cores)
+        yield
+    finally:
+        resize(wanted)
+        _local.wanted = 0
 
 
 def whole_jobs() -> int:
@@ -97,9 +135,9 @@ def run(task: Callable[[int], object], count: int) -> None:
         for number in range(count):
             task(number)
         return
-    job = _Job(task, count)
+    job, threads = _Job(task, count), _crowding().cores(threads)
     if _openmp is not None:
-        (start, end), _local.has_team = _openmp, True
+        (start, end, _), _local.has_team = _openmp, True
         try:
             start(_body, job, threads)
             job.work()
@@ -107,7 +145,7 @@ def run(task: Callable[[int], object], count: int) -> None:
             end()
     else:
         if getattr(_local, "threads", None) != threads:
-            _local.threads, _local.pool = threads, ThreadPoolExecutor(threads - 1)
+            _local.threads, _local.pool = threads, ThreadPoolExecutor(max(1, threads - 1))
         helpers = [_local.pool.submit(job.work) for _ in range(min(count, threads) - 1)]
         job.work()
         wait(helpers)

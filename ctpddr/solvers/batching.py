@@ -2,8 +2,11 @@
 
 from typing import Any, ClassVar, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ctpddr.kernels import threads
 
 Scalar = float | Tensor
 """One number for all problems, or a tensor with one for each. A dual step may also be a *field*,
@@ -60,9 +63,25 @@ def plus(first: Tensor, factor: Scalar, second: Tensor) -> Tensor:
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """The inner product for each problem."""
+    if first.is_cpu and first.ndim > 2 and first.numel() >= threads.SMALL_TASK:
+        return _dot_by_lines(first.detach().numpy(), second.detach().numpy())
     if len(first) == 1:  # BLAS makes one pass and no temporary.
         return torch.dot(first.reshape(-1), second.reshape(-1))[None]
     return (first * second).flatten(1).sum(1)
+
+
+def _dot_by_lines(first: np.ndarray, second: np.ndarray) -> Tensor:
+    """Unlike torch's sums, these are the same on any number of threads."""
+    lines = [array.reshape(-1, first.shape[-1]) for array in (first, second)]
+    sums, parts = np.empty(len(lines[0]), first.dtype), threads.usable_threads(first.size / 8)
+
+    def add_up(part: int) -> None:
+        mine = slice(len(sums) * part // parts, len(sums) * (part + 1) // parts)
+        np.einsum("ij,ij->i", lines[0][mine], lines[1][mine], out=sums[mine])
+
+    threads.run(add_up, parts)
+    with np.errstate(all="ignore"):  # The caller tells of an overflow.
+        return torch.from_numpy(sums.reshape(len(first), -1).sum(1))
 
 
 def norm(tensor: Tensor) -> Tensor:

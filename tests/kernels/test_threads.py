@@ -1,14 +1,22 @@
 import threading
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import torch
 
+from ctpddr import ParallelBeam, Reconstructor
+from ctpddr.kernels import crowding
 from ctpddr.kernels import threads as pool
+from tests.support import noisy_sinogram
 
 
 @pytest.fixture(params=["openmp", "plain"], autouse=True)
 def _each_pool(request, monkeypatch, threads):
     if request.param == "plain":
         monkeypatch.setattr(pool, "_openmp", None)
+    monkeypatch.setattr(pool, "_local", threading.local())
+    monkeypatch.setattr(crowding, "queued_seconds", lambda thread: 0.0)
     threads(3)
 
 
@@ -32,3 +40,39 @@ def test_an_error_reaches_the_caller(error):
 
     with pytest.raises(error):
         pool.run(task, 5)
+
+
+def test_a_crowded_team_shrinks_and_comes_back(monkeypatch):
+    now = queued = 0.0
+    monkeypatch.setattr(crowding, "time", SimpleNamespace(perf_counter=lambda: now))
+    monkeypatch.setattr(crowding, "queued_seconds", lambda thread: queued)
+    team = crowding.Crowding()
+
+    def working(free, seconds):
+        nonlocal now, queued
+        counts = []
+        for _ in range(100 * seconds):
+            counts.append(team.cores(8))
+            now, queued = now + 0.01, queued + 0.01 * max(0, counts[-1] - free)
+        return np.array(counts)
+
+    assert (working(free=8, seconds=2) == 8).all()
+    assert np.mean(working(free=5, seconds=20) == 5) > 0.95
+    assert np.mean(working(free=0.5, seconds=20) == 1) > 0.95
+    assert (working(free=8, seconds=6)[-150:] == 8).all()
+
+
+@pytest.mark.parametrize("slices", [1, 3])
+def test_fewer_threads_give_the_very_same_image(slices, monkeypatch):
+    geometry = ParallelBeam(270, 12)
+    z = np.stack([noisy_sinogram(geometry, seed) for seed in range(slices)])
+    model, used = Reconstructor(geometry, tol=0.02), set()
+    usual = model(z)
+    monkeypatch.setattr(crowding.Crowding, "cores", lambda self, wanted: 1)
+    model.projector.compute = lambda *operands, real=model.projector.compute: (
+        used.add((threading.get_ident(), torch.get_num_threads())) or real(*operands)
+    )
+    assert np.array_equal(model(z), usual)
+    assert {thread for thread, _ in used} == {threading.get_ident()}
+    assert min(count for _, count in used) == (1 if pool._openmp else 3)
+    assert torch.get_num_threads() == 3
