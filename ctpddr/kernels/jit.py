@@ -1,9 +1,12 @@
 """How CPU kernels are compiled: on first use, without the GIL, and cached on disk."""
 
 import contextlib
+import gc
 import os
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +18,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
 }
 
 
@@ -51,13 +55,15 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a part of a kernel that allocates nothing, without atomic reference counts."""
-    return numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def finite(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a `leaf` that never sees NaN, so that min and max are single instructions."""
     flags = {*_OPTIONS["fastmath"], "nnan", "ninf"}
-    return numba.njit(_nrt=False, forceinline=True, **_OPTIONS | {"fastmath": flags})(function)
+    return numba.njit(
+        _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS | {"fastmath": flags}
+    )(function)
 
 
 def _private_folder() -> str:
@@ -70,18 +76,54 @@ def _private_folder() -> str:
 
 
 class _Announcer(event.Listener):
-    """Explains the pause of a first compilation, once."""
+    """Explains the pause of a first compilation, once, and shortens it.
 
-    announced = False
+    The compiler makes so many objects that the garbage collector would keep going over torch's.
+    """
+
+    announced, collecting, depth = False, False, 0
 
     def on_start(self, happening: Any) -> None:
         module = happening.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.startswith("ctpddr."):
-            self.announced = True
-            print("ctpddr: compiling CPU kernels; later runs load them from disk", file=sys.stderr)
+        if module.startswith("ctpddr.") and not self.depth:
+            if not self.announced:
+                print(
+                    "ctpddr: compiling CPU kernels; later runs load them from disk", file=sys.stderr
+                )
+            self.announced, self.collecting, self.depth = True, gc.isenabled(), 1
+            gc.disable()
+        elif self.depth:
+            self.depth += 1
 
     def on_end(self, happening: Any) -> None:
-        pass
+        if self.depth == 1 and self.collecting:
+            gc.enable()
+        self.depth = max(0, self.depth - 1)
 
 
+class _Stopwatch(event.Listener):
+    """Adds up the time in which any thread compiles or loads a kernel."""
+
+    def __init__(self) -> None:
+        self.lock, self.depth, self.since, self.seconds = threading.RLock(), 0, 0.0, 0.0
+
+    def on_start(self, happening: Any) -> None:
+        with self.lock:
+            self.since = self.since if self.depth else time.perf_counter()
+            self.depth += 1
+
+    def on_end(self, happening: Any) -> None:
+        with self.lock:
+            if self.depth == 1:
+                self.seconds += time.perf_counter() - self.since
+            self.depth = max(0, self.depth - 1)
+
+
+_stopwatch = _Stopwatch()
 event.register("numba:compile", _Announcer())
+event.register("numba:compiler_lock", _stopwatch)
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still while kernels are compiled or loaded."""
+    return (_stopwatch.since if _stopwatch.depth else time.perf_counter()) - _stopwatch.seconds

@@ -1,7 +1,6 @@
 """Run several methods on one sinogram, and tabulate and draw what each cost and reached."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -184,14 +183,16 @@ class _Sampler:
     def __init__(
         self, name: str, truth: np.ndarray | None, watch: Callable[[str, Any], None] | None
     ) -> None:
-        self._name, self._truth, self._watch = name, truth, watch
+        from ctpddr.kernels.jit import clock
+
+        self._name, self._truth, self._watch, self._clock = name, truth, watch, clock
         self._distances: list[tuple[float, float, float]] = []
         self._errors: list[tuple[float, float, float]] = []
         self._due = 0.0
-        self._start = time.perf_counter()
+        self._start = self._clock()
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self._start
+        return self._clock() - self._start
 
     def __call__(self, progress: Any) -> None:
         now = self.elapsed()
@@ -204,7 +205,7 @@ class _Sampler:
             self._errors.append((progress.projections, now, error))
         if self._watch:
             self._watch(self._name, progress)
-        self._start = time.perf_counter() - now
+        self._start = self._clock() - now
 
     def curves(self) -> tuple[Curve | None, Curve | None]:
         distance, error = (

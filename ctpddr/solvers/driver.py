@@ -1,7 +1,6 @@
 """Finish the runs that make up one batch, and report on them as a whole."""
 
 import itertools
-import time
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from ctpddr.errors import ConvergenceWarning
 from ctpddr.kernels import threads
+from ctpddr.kernels.jit import clock
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.reports import History, Progress
 
@@ -34,7 +34,8 @@ def drive(
         runs, active = runs + fresh, active + fresh
         if not active:
             return runs
-        seconds += _step(active, n_parallel)
+        with threads.on_free_cores():
+            seconds += _step(active, n_parallel)
         if callback is not None:
             progress = Progress(
                 iteration=active[0].iteration,
@@ -52,7 +53,7 @@ def drive(
 
 def _step(runs: list[Run], n_parallel: int) -> float:
     """Advance each run once, and return the seconds. Those left over share all threads in turn."""
-    started, inference = time.perf_counter(), torch.is_inference_mode_enabled()
+    started, inference = clock(), torch.is_inference_mode_enabled()
 
     def step(number: int) -> None:
         with torch.inference_mode(inference), torch.no_grad():  # Each thread has its own modes.
@@ -62,7 +63,7 @@ def _step(runs: list[Run], n_parallel: int) -> float:
     threads.run(step, together)
     for run in runs[together:]:
         run.step(share=1)
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def history_of(runs: list[Run], batch_shape: tuple[int, ...]) -> History:

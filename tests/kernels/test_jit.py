@@ -1,9 +1,13 @@
+import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
+
+from ctpddr.kernels import jit
 
 KERNEL = """
 from ctpddr.kernels.jit import kernel
@@ -35,3 +39,22 @@ def test_a_read_only_install_compiles_once_and_says_so(home, tmp_path):
     assert first.stdout == second.stdout == "42\n"
     assert "compiling" in first.stderr
     assert second.stderr == ""
+
+
+def test_the_clock_and_the_collector_stand_still_during_a_compilation():
+    seen = []
+
+    @numba.extending.intrinsic
+    def look(typing):
+        seen.append((jit.clock(), gc.isenabled(), jit.clock()))
+        return numba.types.none(), lambda context, *rest: context.get_dummy_value()
+
+    def example():
+        look()
+
+    example.__module__, before = "ctpddr.example", jit.clock()
+    numba.njit(example)()
+    first, collecting, second = seen[0]
+    assert before < first == second < jit.clock()
+    assert gc.isenabled()
+    assert not collecting
