@@ -22,7 +22,7 @@ from ctpddr.solvers.driver import drive
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.methods import start_run
 from ctpddr.solvers.options import SolverOptions
-from ctpddr.solvers.problem import DualTerm, PairCounter, Problem, StepRule
+from ctpddr.solvers.problem import DualTerm, PairCounter, Problem, State, StepRule
 from ctpddr.solvers.proximal import Nonnegative, Proximal, Quadratic
 from ctpddr.solvers.reports import Progress
 
@@ -117,9 +117,10 @@ class CTProblem:
         init: Tensor | None = None,
         callback: Callable[[Progress], object] | None = None,
         present: Callable[[Tensor], Any] = Tensor.clone,
-        keep_dual: bool = False,
+        keep_state: bool = False,
+        resumed: State | None = None,
     ) -> list[Run]:
-        """Run to the end. With `keep_dual`, the runs keep the dual variable of the prior."""
+        """Run to the end, from `init` and the state `resumed` that belongs to it."""
         primal = (Nonnegative if self.nonnegative else Quadratic)(self.l2)
 
         def runs() -> Iterator[Run]:
@@ -128,8 +129,9 @@ class CTProblem:
                 prior = self.prior.part(part, len(self.data))
                 functions = primal, data, prior.conjugate(self.tv[part], self.epsilon)
                 start = None if init is None else init[part]
-                run = self.start(part, self.directions, functions, start, keep_dual)
-                run.pairs += self.spent
+                state = resumed and {name: values[part] for name, values in resumed.items()}
+                run = self.start(part, self.directions, functions, start, state)
+                run.pairs, run.keep_state = run.pairs + self.spent, keep_state
                 yield run
 
         return drive(runs(), callback, present, self.n_parallel)
@@ -152,7 +154,7 @@ class CTProblem:
         directions: tuple[Direction, Direction],
         functions: tuple[Proximal, Proximal, Proximal],
         init: Tensor | None = None,
-        keep_dual: bool = False,
+        resumed: State | None = None,
         guide: Tensor | None = None,
     ) -> Run:
         """Set up a run on some problems, for the functions G, F_1* and F_2*.
@@ -165,7 +167,8 @@ class CTProblem:
         zeros = density.new_zeros(()).expand(len(density), *geometry.size)
         prior = self.prior.part(part, len(data))
         terms = [DualTerm(projection, functions[1]), DualTerm(prior, functions[2])]
-        warm = None if init is not None or self.warm is None else self.warm[part]
+        staged = self.warm is not None and (init is None or resumed is not None)
+        warm = self.warm[part] if self.warm is not None and staged else None
         problem = Problem(
             primal=functions[0],
             terms=terms,
@@ -174,20 +177,27 @@ class CTProblem:
             divergence_hint=self._divergence_hint(),
             counter=counter,
             preconditioner=CosinePreconditioner(geometry, self.spectrum, prior, density),
+            resumed=resumed,
         )
         return start_run(
             self.options,
             problem,
-            self._rule(part, prior, guide, warm),
+            self._rule(
+                part, prior, guide, warm, None if resumed is None else (problem.start, resumed)
+            ),
             mu=self._mu()[0],
             reduction=1e-2 if self.options.steps == "certified" else 0.5,
-            keep_dual=1 if keep_dual else None,
             pddr=prior.pddr(problem),
             restart=_VOLUME_RESTART if geometry.ndim > 2 and self.options.steps == "auto" else 20,
         )
 
     def _rule(
-        self, part: slice, prior: Prior, guide: Tensor | None, warm: Tensor | None
+        self,
+        part: slice,
+        prior: Prior,
+        guide: Tensor | None,
+        warm: Tensor | None,
+        resumed: tuple[Tensor, State] | None,
     ) -> StepRule:
         options, data = self.options, self.data
         prior_norm = prior.square_norm(self.projector.geometry.ndim)
@@ -204,7 +214,7 @@ class CTProblem:
             *(x[part] for x in (data.data_weight, curvature, data.stats.disc[0], self.mean_tv))
         )
         if options.is_pddr:
-            return StepSchedule(scales, prior, guide, options.theta, warm)
+            return StepSchedule(scales, prior, guide, options.theta, warm, resumed)
         square_norms = 1.02 * self.spectrum.lambda_max, prior_norm
         return StepRule(baseline_steps(options.method, scales, square_norms, options.theta))
 

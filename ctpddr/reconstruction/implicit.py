@@ -40,8 +40,8 @@ def needs_gradient(problem: CTProblem) -> bool:
 
 
 def attach(problem: CTProblem, images: Tensor, runs: list[Run]) -> Tensor:
-    """Link solved images to the inputs that require grad. The runs kept their dual variables."""
-    dual = torch.cat([run.dual for run in runs if run.dual is not None])
+    """Link solved images to the inputs that require grad. The runs kept their state."""
+    dual = torch.cat([run.state["y1"] for run in runs])
     return _FixedPoint.apply(
         replace(problem.detached(), warm=None), images, dual, *_inputs(problem)
     )

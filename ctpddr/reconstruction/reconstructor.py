@@ -1,7 +1,6 @@
 """The torch module that turns sinograms into images."""
 
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry, require_geometry
+from ctpddr.kernels.jit import clock
 from ctpddr.operators.arrays import Array, as_batch, as_real_tensor, full_precision, like
 from ctpddr.operators.fbp import filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
@@ -19,7 +19,7 @@ from ctpddr.operators.projector import KERNELS, Projector
 from ctpddr.operators.slicewise import Slicewise
 from ctpddr.options import keywords_of, require_known
 from ctpddr.priors import as_prior
-from ctpddr.reconstruction import implicit
+from ctpddr.reconstruction import implicit, warm_start
 from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.reconstruction.diagnosis import Diagnosis, diagnose
 from ctpddr.reconstruction.measurements import gather
@@ -118,11 +118,7 @@ class Reconstructor(nn.Module):
 
     def forward(self, sinogram: Array, weights: Any = None) -> Array:
         """The image of `solve`."""
-        if self.method == "fbp":  # The misfit would take as long again.
-            return _untraced(self._solve)(
-                sinogram, weights, None, None, None, with_misfit=False
-            ).image
-        return self.solve(sinogram, weights=weights).image
+        return _untraced(self._solve)(sinogram, weights, None, None, None, report=False).image
 
     def solve(
         self,
@@ -140,7 +136,8 @@ class Reconstructor(nn.Module):
                 its float dtype. The work is in float64 for float64, and otherwise in float32.
             weights: A weight for each ray, broadcast to the sinogram. A ray of weight 0 may be NaN.
             tv: The prior's weight for this call, in place of the model's.
-            init: The first image, broadcast to (..., H, W).
+            init: The first image, broadcast to (..., H, W). Or an earlier `Result`: the run then
+                goes on from its dual variables and steps too, if method and shapes are the same.
             callback: Gets a `Progress` after each iteration, and returns True to stop.
 
         Raises:
@@ -175,9 +172,9 @@ class Reconstructor(nn.Module):
         tv: Any,
         init: Any,
         callback: Any,
-        with_misfit: bool = True,
+        report: bool = True,
     ) -> Result:
-        started = time.perf_counter()
+        started = clock()
         with full_precision(sinogram):
             problem, leading = self._problem(sinogram, weights, tv)
             size = problem.projector.geometry.size
@@ -195,20 +192,22 @@ class Reconstructor(nn.Module):
                     problem.projector, problem.data.filled(), self.filter
                 )
             else:
+                kept, init = (init._state, init.image) if isinstance(init, Result) else (None, init)
                 if init is not None:
                     init = self._images("init", init, problem, leading).detach()
                 tracked, problem = implicit.needs_gradient(problem), prepared(problem)
                 with torch.no_grad():
-                    runs = problem.detached().solve(init, callback, present, keep_dual=tracked)
+                    state = warm_start.restore(problem, kept)
+                    runs = problem.detached().solve(
+                        init, callback, present, tracked or report, state
+                    )
                 warn_if_short(runs, self.method)
                 images = runs[0].x if len(runs) == 1 else torch.cat([run.x for run in runs])
                 images = implicit.attach(problem, images, runs) if tracked else images
             image = present(images)
             with torch.no_grad():
-                misfit = (
-                    problem.misfit(images.detach()) if with_misfit else problem.mean_tv * torch.nan
-                )
-        return summarise(image, misfit, problem, runs, leading, time.perf_counter() - started)
+                misfit = problem.misfit(images.detach()) if report else problem.mean_tv * torch.nan
+        return summarise(image, misfit, problem, runs, leading, clock() - started)
 
     def _problem(
         self, sinogram: Any, weights: Any, tv: Any = None

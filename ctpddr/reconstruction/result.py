@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ctpddr.reconstruction import warm_start
 from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.solvers.driver import history_of
 from ctpddr.solvers.loop import Run
@@ -32,7 +33,7 @@ class Result:
         projector: The pair that it used, as "forward model/back model" for a native one.
         l2: The weight of |x|^2 / 2 used.
         epsilon: The Huber smoothing used.
-        seconds: The time of the call.
+        seconds: The time of the call, without that of compiling or loading CPU kernels.
         history: The run at each stopping test.
         misfit: |R x - z| / |z|, with the ray weights. It is about the relative noise if the image
             explains the data. A result that an earlier release stored has None.
@@ -53,6 +54,7 @@ class Result:
     seconds: float
     history: History = field(repr=False)
     misfit: Any = None
+    _state: Any = field(default=None, repr=False, compare=False)  # for `solve(init=result)`
 
 
 def summarise(
@@ -88,6 +90,7 @@ def summarise(
         seconds=seconds,
         history=history_of(runs, leading),
         misfit=per_slice(misfit.cpu().double(), leading),
+        _state=warm_start.keep(problem, runs),
     )
 
 

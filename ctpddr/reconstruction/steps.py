@@ -15,7 +15,7 @@ from ctpddr.priors import Prior
 from ctpddr.solvers import step_rules
 from ctpddr.solvers.batching import Scalar, broadcast_like, dot, is_field, ratio
 from ctpddr.solvers.monitor import CHECK_EVERY
-from ctpddr.solvers.problem import StepRule, Steps
+from ctpddr.solvers.problem import State, StepRule, Steps
 from ctpddr.solvers.variable import Variable
 
 _LAST_CHANGE = 1000  # From here on the steps are constant, as the convergence theorems need.
@@ -75,7 +75,7 @@ class StepSchedule(StepRule):
     makes the fast ones alternate; one plain step before each test removes those.
     """
 
-    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier", "fixed")
+    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier", "fixed", "skipped")
 
     def __init__(
         self,
@@ -84,14 +84,17 @@ class StepSchedule(StepRule):
         guide: Tensor | None,
         theta: float | None,
         warm: Tensor | None,
+        resumed: tuple[Tensor, State] | None = None,
     ) -> None:
-        """From the images `warm`, the schedule skips its first iterations."""
+        """From the images `warm`, the schedule skips its first iterations. From `resumed` images
+        and their state, it goes on where it ended."""
         fit, strength, curvature = FITTED, scales.strength(), scales.curvature
         self.tau = fit.tau_factor / (curvature * strength**fit.tau_power)
         self.data = fit.data_factor * scales.data_weight * strength**fit.data_power
         self.flat = fit.flat_factor * curvature * scales.strength(least=1e-6) ** fit.flat_power
         self.edge = fit.edge_factor * curvature * scales.contrast * strength**fit.edge_power
-        self.prior, self.guide, self.skipped = prior, guide, 0.0
+        self.prior, self.guide, self.iteration = prior, guide, 0
+        self.skipped: Scalar = 0.0
         if warm is not None:
             self.tau, self.data = fit.warm_tau * self.tau, fit.warm_data * self.data
             self.skipped = fit.warm_age
@@ -99,12 +102,24 @@ class StepSchedule(StepRule):
         self.theta = theta if self.fixed is None else theta or 1.0
         self.boost = torch.ones_like(self.tau)
         self.earlier: list[Tensor] = []
+        if resumed is not None:
+            warm, state = resumed
+            self.skipped, self.boost = state["age"], state["boost"]
         self.steps = self._steps(0, self._prior_step(0, warm))
+
+    def state(self) -> State:
+        age = torch.zeros_like(self.boost) + (self.iteration + self.skipped)
+        return {"age": age.clamp(max=_LAST_CHANGE), "boost": self.boost}
+
+    def rewind(self, pace: Tensor) -> None:
+        """The problem has changed, and its coarse shapes must move again."""
+        self.skipped = self.skipped * pace.clamp(min=1).rsqrt()
 
     def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
         phase = iteration % CHECK_EVERY
         changed = phase == 0 and 0 < iteration <= _LAST_CHANGE
         if changed:
+            self.iteration = iteration
             sigma = self._prior_step(iteration, primal.value if self.guide is None else self.guide)
             if iteration >= 2 * CHECK_EVERY:
                 self._balance(primal, duals[1])
@@ -137,7 +152,7 @@ class StepSchedule(StepRule):
         tau = self.tau * self.boost / self._age(iteration) ** FITTED.tau_decay
         return Steps(tau, (self.data, sigma), 1.0)
 
-    def _age(self, iteration: int) -> float:
+    def _age(self, iteration: int) -> Scalar:
         return (iteration + self.skipped + FITTED.first_age) / 50
 
 

@@ -5,20 +5,30 @@ from torch import Tensor
 
 from ctpddr.solvers.batching import add_, broadcast_like, norm, plus
 from ctpddr.solvers.loop import Method
-from ctpddr.solvers.problem import Problem, Steps
+from ctpddr.solvers.problem import Problem, State, Steps
 
 
 class _Explicit(Method):
-    """What the three share: x, a dual variable for each term, and constant steps."""
+    """What the three share: x, a dual variable for each term, and constant steps.
+
+    `base` is the relaxed iterate. Unlike x it may leave the domain of G.
+    """
 
     per_problem = ("y", "base")
 
     def __init__(self, problem: Problem, steps: Steps) -> None:
         self.problem, self.steps = problem, steps
-        self.x = problem.start.clone()
+        self.x = self.base = problem.start.clone()
         self.y = problem.dual_start or [
             torch.zeros_like(term.operator.forward(self.x)) for term in problem.terms
         ]
+        if (state := problem.resumed) is not None:
+            self.base = state["base"]
+            for i, y in enumerate(self.y):
+                self.y[i] = state[f"y{i}"] if state[f"y{i}"].shape == y.shape else y
+
+    def state(self) -> State:
+        return {f"y{i}": y for i, y in enumerate(self.y)} | {"base": self.base}
 
     def step(self, iteration: int, check: bool) -> None:
         previous = self.x
@@ -62,7 +72,6 @@ class ChambollePock(_Explicit):
 
     def __init__(self, problem: Problem, steps: Steps) -> None:
         super().__init__(problem, steps)
-        self.base = self.x  # The relaxed iterate. Unlike x it may leave the domain of G.
         self.proximal = list(range(len(problem.terms)))
 
     def _iterate(self) -> None:
@@ -114,10 +123,12 @@ class LorisVerhoeven(_Explicit):
     def __init__(self, problem: Problem, steps: Steps) -> None:
         super().__init__(problem, steps)
         self.smooth, self.proximal = _split(problem)
-        self.base, self.u = self.x, torch.zeros_like(self.x)
-        self.transposed_duals = self._add_transposed(
-            self.u, 1.0, self.proximal
-        )  # sum_i V_i* y_i + u
+        self.u = torch.zeros_like(self.x) if problem.resumed is None else problem.resumed["u"]
+        # sum_i V_i* y_i + u
+        self.transposed_duals = self._add_transposed(self.u, 1.0, self.proximal)
+
+    def state(self) -> State:
+        return super().state() | {"u": self.u}
 
     def _iterate(self) -> None:
         tau, old = self.steps.tau, self.y

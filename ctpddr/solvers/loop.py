@@ -1,16 +1,16 @@
 """The loop that all methods share: the stopping tests, and the verdict on each problem."""
 
 import math
-import time
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ctpddr.errors import DivergenceError
+from ctpddr.kernels.jit import clock
 from ctpddr.solvers.batching import Batched, select
 from ctpddr.solvers.monitor import Monitor, next_check
-from ctpddr.solvers.problem import Problem
+from ctpddr.solvers.problem import Problem, State
 
 
 class Method(Batched):
@@ -30,18 +30,32 @@ class Method(Batched):
         """The dual variable of a term."""
         raise NotImplementedError
 
+    def state(self) -> State:
+        """What `Problem.resumed` must hold for it to go on from here."""
+        return {}
+
+    def rewind(self, pace: Tensor) -> None:
+        """See `StepRule.rewind`."""
+
     def inner_status(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Where the last inner solve missed its tolerance, and where it made no headway at all."""
         return None
 
 
 class Run:
-    """Drives a method on a batch. A problem that has converged leaves the batch."""
+    """Drives a method on a batch. A problem that has converged leaves the batch.
+
+    Set `keep_state` for `state` to be filled.
+    """
+
+    keep_state = False
 
     def __init__(self, method: Method, tol: float, max_iter: int, keep_dual: int | None) -> None:
         self.method: Method | None = method
         self.tol, self.max_iter, self.keep_dual = tol, max_iter, keep_dual
-        self.monitor: Monitor | None = Monitor(method.problem.start)
+        self.monitor: Monitor | None = Monitor(method.problem.start, method.problem.resumed)
+        method.problem.resumed = None
+        self.state: State = {}
         batch = len(method.x)
         self.active = np.arange(batch)
         self.x = method.x.new_empty(batch, 0)  # `current` makes room when it is needed.
@@ -64,7 +78,7 @@ class Run:
     def step(self, share: float) -> None:
         """Do one iteration and, now and then, a stopping test, on this `share` of the threads."""
         assert self.method is not None
-        started = time.perf_counter()
+        started = clock()
         check = self.iteration + 1 in (self._check_at, self.max_iter)
         self.method.step(self.iteration, check)
         self.iteration += 1
@@ -73,7 +87,7 @@ class Run:
         if check:
             self._check_at = next_check(self.iteration)
             self._test(self.method)
-        self.seconds += (time.perf_counter() - started) * share
+        self.seconds += (clock() - started) * share
         if check:
             self.checks.append(
                 (self.iteration, self.projections, self.seconds, self.distance.copy())
@@ -99,6 +113,8 @@ class Run:
     def _test(self, method: Method) -> None:
         assert self.monitor is not None
         distance = self.monitor.observe(self.iteration, method.x, method.fixed_point_residual)
+        if self.monitor.pace is not None and not self.checks:
+            method.rewind(self.monitor.pace.to(method.x))
         last = self.iteration == self.max_iter
         done = distance <= self.tol
         suspect = last and not done.all() and not method.problem.matched
@@ -123,12 +139,25 @@ class Run:
             if self.dual is None:
                 self.dual = dual.new_empty(len(self.x), *dual.shape[1:])
             self.dual[self._on_device(self.active)] = dual
+        if self.keep_state:
+            self._keep(method)
         if leaving.all():
             self.method = self.monitor = None
             return
         keep = torch.from_numpy(np.flatnonzero(~leaving))
         select([method, self.monitor], keep, len(self.active))
         self.active = self.active[~leaving]
+
+    def _keep(self, method: Method) -> None:
+        assert self.monitor is not None
+        own = self.monitor.state(self.distance[self.active])
+        for name, values in (method.state() | {k: v.to(self.x) for k, v in own.items()}).items():
+            if name in self.state:
+                self.state[name] = self.state[name].index_put(
+                    (self._on_device(self.active),), values
+                )
+            else:  # The first problems to leave find the batch whole.
+                self.state[name] = values
 
     def _on_device(self, indices: np.ndarray) -> Tensor:
         return torch.from_numpy(indices).to(self.x.device)

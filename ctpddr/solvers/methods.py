@@ -21,7 +21,7 @@ def start_run(
     *,
     mu: Sequence[Scalar] | None,
     reduction: float,
-    keep_dual: int | None,
+    keep_dual: int | None = None,
     pddr: type[Pddr] = Pddr,
     restart: int = 20,
 ) -> Run:

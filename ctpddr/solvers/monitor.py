@@ -5,9 +5,11 @@ import torch
 from torch import Tensor
 
 from ctpddr.solvers.batching import Batched, norm
+from ctpddr.solvers.problem import State
 
 CHECK_EVERY = 5
 _LAG = 2  # A window spans this many checks.
+_JITTER = 1.5  # A run's speed varies by this factor from check to check.
 
 
 def next_check(iteration: int) -> int:
@@ -21,11 +23,22 @@ class Monitor(Batched):
     The iterate moves by some distance in the latest window, and moved by another in the one
     before. If such moves go on shrinking by the same factor, their sum is what remains. As the
     windows grow with the run, that is right for a power law and cautious for a linear rate.
+
+    That takes four checks. A resumed run knows sooner: while it moves no faster than the earlier
+    run did at its end, it is no farther away, and any more speed adds to that distance.
+
+    Attributes:
+        pace: The speed of a resumed run, over that of the earlier one at its end.
+        offset: The iterations that a fresh run would have taken to come to its start.
     """
 
-    per_problem = ("snapshots", "sizes", "residuals", "moves")
+    per_problem = ("snapshots", "sizes", "residuals", "moves", "earlier", "pace", "offset")
 
-    def __init__(self, start: Tensor) -> None:
+    def __init__(self, start: Tensor, resumed: State | None = None) -> None:
+        names = () if resumed is None else ("distance", "speed", "elapsed")
+        self.earlier = [(resumed or {})[name].cpu().double() for name in names]
+        self.pace: Tensor | None = None
+        self.offset = torch.zeros(len(start), dtype=torch.float64, device="cpu")
         self.snapshots = [start.clone()]
         self.iterations = [0]
         # One entry for each check. They are on the host, and lead with the batch like all tensors.
@@ -42,14 +55,49 @@ class Monitor(Batched):
             series.append(values)
         self.snapshots = [*self.snapshots, x.clone()][-_LAG:]
         self.iterations.append(iteration)
-        if len(self.moves) < 2 * _LAG:
-            return np.full(len(x), np.inf)
+        if self.earlier:
+            return self._resumed_distance(*found.numpy())
+        return self._extrapolated(*found.numpy())
 
-        size, residual, move = found.numpy()
+    def state(self, distance: np.ndarray) -> State:
+        """For a run that goes on from this one."""
+        found = torch.from_numpy(distance)
+        if len(self.moves) >= 2 * _LAG:
+            speed = self._relative_speed().clamp(min=self.rounding)
+        elif self.earlier and self.pace is not None:
+            speed = self.earlier[1] * self.pace.div(_JITTER).clamp(min=1)
+        else:
+            speed = torch.full_like(found, torch.inf)
+        return {"distance": found, "speed": speed, "elapsed": self.offset + self.iterations[-1]}
+
+    def _resumed_distance(self, *norms: np.ndarray) -> np.ndarray:
+        before, speed, elapsed = self.earlier
+        self.pace = self._relative_speed() / speed
+        if len(self.moves) == 1:
+            self.offset = elapsed * self.pace.clamp(min=1).rsqrt().nan_to_num(0.0)
+        # A run that has come to rest shows nothing of how slowly it would follow a change.
+        reach = torch.maximum(before, speed * elapsed / 5)
+        excess = reach * (self.pace - _JITTER).clamp(min=0)
+        early, found = len(self.moves) < 2 * _LAG, self._extrapolated(*norms)
+        residual = (self.residuals[-1] / self.sizes[-1]).nan_to_num(0.0).numpy()
+        if early:
+            by_pace = np.maximum((before + excess).numpy(), residual / _JITTER)
+        else:  # A quick transient can hide a slow tail from the extrapolation.
+            by_pace = np.maximum((before * self.pace / _JITTER).numpy(), found)
+        return np.where(np.isfinite(by_pace) & (self.iterations[-1] >= CHECK_EVERY), by_pace, found)
+
+    def _relative_speed(self) -> Tensor:
+        return (self._speed(len(self.moves) - 1) / self.sizes[-1]).nan_to_num(0.0)
+
+    def _extrapolated(self, size: np.ndarray, residual: np.ndarray, move: np.ndarray) -> np.ndarray:
+        if len(self.moves) < 2 * _LAG:
+            return np.full(len(size), np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
             # Scale the earlier move to a window as long, relative to the run, as the latest.
             first, middle, last = (self.iterations[-1 - n * _LAG] + 1 for n in (2, 1, 0))
-            stretch = np.log(last / middle) / np.log(middle / first)
+            offset = self.offset.numpy()
+            stretch = np.log((offset + last) / (offset + middle))
+            stretch /= np.log((offset + middle) / (offset + first))
             decay = move / (self.moves[-1 - _LAG].numpy() * stretch)
             remaining = np.where(decay < 1, move * np.maximum(decay / (1 - decay), 0.5), np.inf)
             # A run's last check may come early, and see only a part of the usual window.

@@ -9,7 +9,7 @@ from ctpddr.kernels.heap import release_freed
 from ctpddr.solvers.batching import Scalar, add_, broadcast_like, norm
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
-from ctpddr.solvers.problem import DualTerm, LinearMap, Problem, StepRule
+from ctpddr.solvers.problem import DualTerm, LinearMap, Problem, State, StepRule
 from ctpddr.solvers.proximal import Quadratic
 from ctpddr.solvers.system import System
 from ctpddr.solvers.variable import Variable
@@ -56,7 +56,25 @@ class Pddr(Method):
                 y, original = problem.dual_start[i], problem.terms[i]
                 point += y if term is original else original.operator.backward(y)
             self.duals.append(Variable(term.conjugate, mu[1 + i], sigma, point))
+        if problem.resumed is not None:
+            self._resume(problem.resumed)
         self._set_matrix()
+
+    def _resume(self, state: State) -> None:
+        """Give each variable its value and its subgradient, which for y_i is A_i x - mu_i y_i."""
+        add_(self.primal.point, self.primal.step, state["subgradient"])
+        for i, dual in enumerate(self.duals):
+            if (y := state[f"y{i}"]).shape == dual.point.shape:
+                add_(dual.point, 2 - dual.damping, y)
+
+    def state(self) -> State:
+        primal = self.primal
+        slope = (primal.point - primal.value).div_(broadcast_like(primal.step, primal.point))
+        duals = {f"y{i}": dual.value for i, dual in enumerate(self.duals)}
+        return duals | {"subgradient": slope} | self.rule.state()
+
+    def rewind(self, pace: Tensor) -> None:
+        self.rule.rewind(pace)
 
     @property
     def x(self) -> Tensor:  # type: ignore[override]

@@ -14,6 +14,10 @@ from ctpddr.solvers.batching import Batched, Scalar, broadcast_like
 from ctpddr.solvers.proximal import Proximal, Quadratic
 from ctpddr.solvers.variable import Variable
 
+State = dict[str, Tensor]
+"""What a later run needs, beside x, to go on where one ended. Entries lead with the batch. Those
+with one number for each problem have no unit, and the others grow in proportion to the data."""
+
 
 class LinearMap(Batched):
     """An operator A, and the V* that stands in for its adjoint, on batches."""
@@ -81,7 +85,10 @@ class PairCounter:
 
 @dataclass
 class Problem(Batched):
-    """A batch of problems. `divergence_hint` says why they may diverge, and what would help."""
+    """A batch of problems. `divergence_hint` says why they may diverge, and what would help.
+
+    `resumed` is the state that belongs to `start`, from a run of the same method.
+    """
 
     per_problem = ("start", "dual_start")
     primal: Proximal
@@ -92,6 +99,7 @@ class Problem(Batched):
     counter: PairCounter = field(default_factory=PairCounter)
     preconditioner: Preconditioner = field(default_factory=Preconditioner)
     dual_start: list[Tensor] | None = None
+    resumed: State | None = None
 
 
 @dataclass
@@ -113,3 +121,10 @@ class StepRule(Batched):
     def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
         """Set `steps` for `iteration`, counted from 0, and say whether tau or sigma changed."""
         return False
+
+    def state(self) -> State:
+        """What a rule that changes its steps needs to go on."""
+        return {}
+
+    def rewind(self, pace: Tensor) -> None:
+        """Learn that a resumed run moves `pace` times as fast as the earlier one did at its end."""
