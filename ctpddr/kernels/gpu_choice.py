@@ -1,6 +1,7 @@
 """Choose between Triton and plain torch for a device other than the CPU."""
 
 import warnings
+from functools import cache
 from importlib.util import find_spec
 from typing import Protocol
 
@@ -29,9 +30,53 @@ def device_kernel(rays: Rays | ConeRays, device: torch.device) -> Kernel:
 
     Where Triton is installed but cannot run, the kernel warns once and goes on in plain torch.
     """
-    if device.type == "cuda" and find_spec("triton") is not None:
-        return _TritonOrPortable(rays, device)
-    return _portable(rays, device)
+    return (_TritonOrPortable if _has_triton(device) else _portable)(rays, device)
+
+
+def fuses_tv(images: Tensor) -> bool:
+    """Whether Triton can run the fused passes of a TV iteration on such images."""
+    return _has_triton(images.device) and _tried_tv(images.device, images.dtype, images.ndim)
+
+
+def _has_triton(device: torch.device) -> bool:
+    return device.type == "cuda" and find_spec("triton") is not None
+
+
+@cache
+def _tried_tv(device: torch.device, dtype: torch.dtype, ndim: int) -> bool:
+    """A run cannot change its iteration midway, so each pass is first tried on a few pixels."""
+    try:
+        _require_recent(device)
+        from ctpddr.kernels.gpu_tv import launch
+
+        def some(count: int) -> list[Tensor]:  # Each has room for a field, or a table.
+            return [torch.zeros(64, dtype=dtype, device=device) for _ in range(count)]
+
+        images = torch.zeros((1, 2, 2, 2)[:ndim], dtype=dtype, device=device)
+        for name, operands in ("residual", 8), ("relax", 7), ("descend", 8):
+            launch(name, images, *some(operands))
+        launch("matvec", images, *some(4), 1)
+    except Exception as error:
+        _warn(device, error, "iterations")
+        return False
+    return True
+
+
+def _require_recent(device: torch.device) -> None:
+    if (found := torch.cuda.get_device_capability(device)) < _OLDEST_GPU:
+        raise RuntimeError(f"compute capability {found[0]}.{found[1]} is too old")
+
+
+def _warn(device: torch.device, error: Exception, what: str) -> None:
+    if isinstance(error, torch.cuda.OutOfMemoryError):
+        raise error
+    cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+    warnings.warn(
+        f"Triton cannot run on {device} ({cause}), so {what} use the slower plain "
+        "torch kernels; Triton needs a C compiler, Python's headers and a recent GPU",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _portable(rays: Rays | ConeRays, device: torch.device) -> Kernel:
@@ -55,8 +100,7 @@ class _TritonOrPortable:
         self._rays, self._device = rays, device
         self._kernel: Kernel
         try:
-            if (found := torch.cuda.get_device_capability(device)) < _OLDEST_GPU:
-                raise RuntimeError(f"compute capability {found[0]}.{found[1]} is too old")
+            _require_recent(device)
             self._kernel = _triton(rays, device)
         except Exception as error:
             self._give_up(error)
@@ -77,13 +121,5 @@ class _TritonOrPortable:
         return getattr(self._kernel, name)(slices)
 
     def _give_up(self, error: Exception) -> None:
-        if isinstance(error, torch.cuda.OutOfMemoryError):
-            raise error
+        _warn(self._device, error, "projections")
         self._kernel = _portable(self._rays, self._device)
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        warnings.warn(
-            f"Triton cannot run on {self._device} ({cause}), so projections use the slower plain "
-            "torch kernels; Triton needs a C compiler, Python's headers and a recent GPU",
-            RuntimeWarning,
-            stacklevel=2,
-        )

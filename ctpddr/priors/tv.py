@@ -20,12 +20,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.kernels import tv_iteration, tv_volume
+from ctpddr.kernels import gpu_choice, tv_iteration, tv_volume
 from ctpddr.kernels.threads import by_rows
 from ctpddr.operators import gradient
 from ctpddr.operators.sinogram_stats import SinogramStats
 from ctpddr.priors.base import Prior
-from ctpddr.priors.tv_fused import FusedPddr
+from ctpddr.priors.tv_fused import FusedPddr, TritonPddr
 from ctpddr.solvers.batching import Scalar, broadcast_like, is_field
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
@@ -118,9 +118,12 @@ class TotalVariation(Prior):
         """A subclass may have changed K or F, so the fused passes need it to say `run` anew."""
         conjugate = problem.terms[-1].conjugate
         plain = type(conjugate) is HuberConjugate and not is_field(conjugate.radius)
-        return (
-            FusedPddr if plain and "run" in vars(type(self)) and FusedPddr.suits(problem) else Pddr
-        )
+        if not (plain and "run" in vars(type(self)) and FusedPddr.suits(problem)):
+            return Pddr
+        if problem.start.is_cpu:
+            return FusedPddr
+        on_gpu = type(self) is TotalVariation and gpu_choice.fuses_tv(problem.start)
+        return TritonPddr if on_gpu else Pddr
 
     def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
         """Call the CPU kernel of this name, which fills or updates `result`."""

@@ -1,4 +1,4 @@
-"""PDDR with a TV prior on a CPU: the same iterates, with the pointwise work in fused kernels."""
+"""PDDR with a TV prior: the same iterates, with the pointwise work in fused kernels."""
 
 import math
 from collections.abc import Sequence
@@ -15,15 +15,14 @@ from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.solvers.system import SearchDirection, System
 
 
-def _run(system: System, name: str, result: Tensor, *operands: Tensor) -> Tensor:
-    prior: Any = system.operators[1]
-    return prior.run(name, result, *operands)
-
-
 class _FusedSystem(System):
     """Keeps only V* R v, since the kernels take D v from v."""
 
     per_problem = ("table", "field")
+
+    def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
+        prior: Any = self.operators[1]
+        return prior.run(name, result, *operands)
 
     def refresh(self) -> None:
         self.products = [self.operators[0].forward(self.v)]
@@ -38,8 +37,25 @@ class _FusedSystem(System):
 
     def direction(self, change: Tensor) -> SearchDirection:
         normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
-        matvec = _run(self, "matvec", torch.empty_like(change), table, self.field, change, normal)
+        matvec = self.run("matvec", torch.empty_like(change), table, self.field, change, normal)
         return SearchDirection(change, matvec, [normal])
+
+
+class _TritonSystem(_FusedSystem):
+    """A GPU waits for launches, so the arithmetic of the line search is fused too."""
+
+    def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
+        from ctpddr.kernels.gpu_tv import launch
+
+        return launch(name, result, *operands, *[len(self.field)] * (name == "matvec"))
+
+    def descend(
+        self, direction: SearchDirection, along: Tensor, square: Tensor, left: Tensor, goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        outcome = left.new_empty(len(left), 2)
+        moved = self.v, self.products[0], direction.change, direction.products[0]
+        self.run("descend", *moved, along, square, left, goal, outcome)
+        return outcome[:, 0], outcome[:, 1]
 
 
 class FusedPddr(Pddr):
@@ -47,12 +63,12 @@ class FusedPddr(Pddr):
 
     per_problem = ("table", "tv_sigma")
     system_type = _FusedSystem
+    system: _FusedSystem
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        """Whether this is on a CPU, with the very functions that the kernels spell out."""
-        start = problem.start
-        if not (start.is_cpu and start.ndim - 1 in (2, 3) and len(problem.terms) == 2):
+        """Whether it has the very functions that the kernels spell out."""
+        if problem.start.ndim - 1 not in (2, 3) or len(problem.terms) != 2:
             return False
         primal, data = problem.primal, problem.terms[0].conjugate
         plain = type(primal) is Nonnegative or (type(primal) is Quadratic and primal.linear is None)
@@ -61,11 +77,11 @@ class FusedPddr(Pddr):
     def residual(self) -> Tensor:
         p = self.primal.point
         self._forget_values()
-        return _run(self.system, "residual", torch.empty_like(p), self.table, p, *self._arrays())
+        return self.system.run("residual", torch.empty_like(p), self.table, p, *self._arrays())
 
     def relax(self, theta: float) -> None:
-        self.table.numpy()[:, tv_iteration.THETA] = theta
-        _run(self.system, "relax", self.primal.point, self.table, *self._arrays())
+        _cells(self.table)[:, tv_iteration.THETA] = theta
+        self.system.run("relax", self.primal.point, self.table, *self._arrays())
         self._forget_values()
 
     def _arrays(self) -> tuple[Tensor, ...]:
@@ -91,15 +107,26 @@ class FusedPddr(Pddr):
         self.table = _table(columns, primal.point)
 
 
+class TritonPddr(FusedPddr):
+    """The same on a CUDA device."""
+
+    system_type = _TritonSystem
+
+
 def _field(value: Scalar, images: Tensor) -> Tensor:
     """A number for each pixel, (B, 1, *size)."""
     like = images[:, None]
-    value = torch.as_tensor(broadcast_like(value, like), dtype=like.dtype)
-    return value.expand_as(like).contiguous()
+    value = value if isinstance(value, Tensor) else like.new_full((), value)
+    return broadcast_like(value, like).to(like).expand_as(like).contiguous()
 
 
 def _table(columns: Sequence[Scalar], like: Tensor) -> Tensor:
     table = like.new_empty(len(like), len(columns))
     for index, column in enumerate(columns):
-        table.numpy()[:, index] = column.numpy() if isinstance(column, Tensor) else column
+        _cells(table)[:, index] = _cells(column) if isinstance(column, Tensor) else column
     return table
+
+
+def _cells(values: Tensor) -> Any:
+    """NumPy sets a few numbers several times as quickly."""
+    return values.numpy() if values.is_cpu else values

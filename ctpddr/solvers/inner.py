@@ -55,9 +55,8 @@ class Gmres(InnerSolver):
             direction = system.direction(source)
             _orthogonalise(direction, basis)
             square, along = dot(direction.matvec, direction.matvec), dot(residual, direction.matvec)
-            length = torch.where(self.after > self.goal, ratio(along, square), 0)
-            system.move(length, direction)
-            previous, self.after = self.after, self.after - length * along
+            previous = self.after
+            length, self.after = system.descend(direction, along, square, previous, self.goal)
             if done == limit or (may_wait and not (self.after > self.goal).any()):
                 break
             add_(residual, -length, direction.matvec)

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, add_, broadcast_like, is_field
+from ctpddr.solvers.batching import Batched, Scalar, add_, broadcast_like, is_field, ratio
 from ctpddr.solvers.problem import LinearMap, Preconditioner
 
 
@@ -68,6 +69,17 @@ class System(Batched):
             else:
                 add_(matvec, factor, operator.backward(product))
         return matvec
+
+    def descend(
+        self, direction: SearchDirection, along: Tensor, square: Tensor, left: Tensor, goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Move to the least residual r along d, unless what is `left` of |r|^2 meets the `goal`.
+
+        `along` is <r, M d>, and `square` is |M d|^2. Returns the length, and the new |r|^2.
+        """
+        length = torch.where(left > goal, ratio(along, square), 0)
+        self.move(length, direction)
+        return length, left - length * along
 
     def move(self, length: Scalar, direction: SearchDirection) -> None:
         """v += length d."""

@@ -37,7 +37,11 @@ LARGE_CONE = ConeBeam(
 
 @pytest.mark.parametrize(
     ("program", "runs"),
-    [("gpu_cases", len(CASES) * len(MODELS)), ("gpu_cone_cases", len(CONES) * len(CONE_MODELS))],
+    [
+        ("gpu_cases", len(CASES) * len(MODELS)),
+        ("gpu_cone_cases", len(CONES) * len(CONE_MODELS)),
+        ("gpu_tv_cases", 7),
+    ],
 )
 def test_interpreted_kernels_match_the_cpu_kernels(program, runs):
     run = subprocess.run(
@@ -66,6 +70,10 @@ def launched_source(monkeypatch, name, geometry, model, dtype, slices):
         kernel = kind(traced(geometry, model), torch.device("cpu"))
         getattr(kernel, name)(torch.zeros(slices, *shape, dtype=dtype))
     ((values, constants),) = calls
+    return typed(program, values, constants)
+
+
+def typed(program, values, constants):
     options = {key: constants.pop(key) for key in set(constants) - set(program.arg_names)}
     types = [TYPES[getattr(value, "dtype", type(value))] for value in values]
     signature = dict(zip(program.arg_names, types, strict=False))

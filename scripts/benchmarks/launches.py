@@ -1,0 +1,77 @@
+"""Count what a PDDR iteration would launch on CUDA. Meta tensors stand in, so no GPU is needed."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ctpddr import ParallelBeam, Reconstructor
+from ctpddr.kernels import gpu_choice
+from ctpddr.operators import projector
+from ctpddr.solvers.monitor import CHECK_EVERY
+from ctpddr.solvers.proximal import Nonnegative, Quadratic
+from scripts.benchmarks.timing import installed
+
+
+class _Launches(TorchDispatchMode):
+    """Torch's operations, but for views and allocations, and the calls of `program`."""
+
+    total = 0
+
+    def program(self, *arguments: Any, **constants: Any) -> None:
+        self.total += 1
+
+    def __torch_dispatch__(
+        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        self.total += not (function.is_view or any(w in str(function) for w in ("empty", "_view")))
+        return function(*arguments, **(keywords or {}))
+
+
+def on_a_simulated_device() -> Iterator[str]:
+    """operations in a PDDR iteration with TV, its projections included, on a simulated GPU"""
+    if not installed("triton"):
+        return
+    for name, shape in {"a slice": (1,), "8 slices": (8,), "a volume": (1, 6)}.items():
+        fused, plain = (count(shape, choice) for choice in (True, False))
+        changes = f"{fused[1]} where the steps change (plain torch: {plain[0]} and {plain[1]})"
+        yield f"{name}: {fused[0]}, and {changes}"
+
+
+def count(leading: tuple[int, ...], fused: bool) -> tuple[int, int]:
+    """In a usual iteration with one inner step, and in one before which the steps change."""
+    from ctpddr.kernels import gpu_triton, gpu_triton_tv
+
+    geometry, launches, found = ParallelBeam(32, 12), _Launches(), []
+    model = Reconstructor(geometry, volume=len(leading) > 1)
+    problem = model._problem(torch.rand(*leading, *geometry.sinogram_shape), None)[0]
+    data, problem.tv = problem.data, problem.tv.to("meta")
+    vars(data.stats)["disc"] = [tensor.to("meta") for tensor in data.stats.disc]
+    vars(data).update({k: v.to("meta") for k, v in vars(data).items() if torch.is_tensor(v)})
+    programs = {gpu_triton: "forward transpose", gpu_triton_tv: "residual matvec descend relax"}
+    with ExitStack() as patches:
+        for owner, name, value in (
+            *(
+                (module, name, defaultdict(lambda: launches.program))
+                for module, names in programs.items()
+                for name in names.split()
+            ),
+            (gpu_choice, "fuses_tv", lambda images: fused),
+            (projector, "device_kernel", gpu_choice._triton),
+            (projector, "_kernel", projector._kernel.__wrapped__),
+        ):
+            patches.enter_context(mock.patch.object(owner, name, value))
+        prior = problem.prior.conjugate(problem.tv, problem.epsilon)
+        functions = Nonnegative(problem.l2), Quadratic(1 / data.data_weight, data.sinograms), prior
+        solver: Any = problem.start(slice(None), problem.directions, functions).method
+        solver.inner.needed = 1  # As on the CPU, in all but hard problems.
+        for iteration in range(3 * CHECK_EVERY + 1):
+            launches.total = 0
+            with launches:
+                solver.step(iteration, check=False)
+            found.append(launches.total)
+    return found[-2], found[-1]

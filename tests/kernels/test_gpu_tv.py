@@ -1,0 +1,61 @@
+from collections import defaultdict
+
+import pytest
+import torch
+
+from ctpddr.kernels import gpu_choice
+from tests.kernels.gpu_tv_cases import CASES, gap
+from tests.kernels.test_gpu import _private_cache, assemble, assert_fit_for_a_gpu, typed  # noqa: F401
+
+from ctpddr.kernels import gpu_triton_tv, gpu_tv  # isort: skip
+from scripts.benchmarks.launches import count  # isort: skip
+
+PASSES = "residual", "matvec", "descend", "relax"
+
+
+@pytest.fixture
+def tried(monkeypatch):
+    """Tries the passes on the CPU, as on a recent GPU, and records their launches."""
+    calls = {}
+    monkeypatch.setattr(gpu_choice, "_require_recent", lambda device: None)
+    for name in PASSES:
+
+        def record(*values, program=getattr(gpu_triton_tv, name), **constants):  # noqa: B008
+            calls[program] = values, constants
+
+        monkeypatch.setattr(gpu_triton_tv, name, defaultdict(lambda record=record: record))
+    return lambda *images: (gpu_choice._tried_tv.__wrapped__(torch.device("cpu"), *images), calls)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "ndim", "capability"),
+    [(torch.float32, 3, 80), (torch.float32, 4, 90), (torch.float64, 4, 80)],
+)
+def test_the_passes_compile_ahead_of_time(tried, dtype, ndim, capability):
+    works, calls = tried(dtype, ndim)
+    assert works
+    assert len(calls) == len(PASSES)
+    for program, (values, constants) in calls.items():
+        code = assemble(*typed(program, values, constants), capability)
+        if dtype == torch.float32:
+            assert_fit_for_a_gpu(code, capability)
+        assert code["cubin"].startswith(b"\x7fELF")
+
+
+def test_where_triton_fails_the_iteration_stays_in_plain_torch(tried, monkeypatch):
+    monkeypatch.setattr(gpu_tv, "launch", lambda *operands: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError.*iterations use the slower"):
+        assert not tried(torch.float32, 3)[0]
+
+
+@pytest.mark.parametrize("shape", [(1,), (8,), (1, 6)])
+def test_an_iteration_launches_at_most_30_operations(shape):
+    assert 10 < count(shape, fused=True)[0] <= 30 < count(shape, fused=False)[0]
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+@pytest.mark.parametrize("name", CASES)
+def test_on_hardware_they_equal_the_plain_iteration(name):
+    assert gpu_choice.fuses_tv(torch.zeros(1, 2, 2, device="cuda"))
+    assert gap(*CASES[name], device="cuda") < 1e-9
