@@ -13,7 +13,18 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
 
-from scripts.benchmarks import alarms, pairs, peers, priors, process, quality, solvers, volumes
+from scripts.benchmarks import (
+    alarms,
+    launches,
+    pairs,
+    peers,
+    priors,
+    process,
+    quality,
+    solvers,
+    volumes,
+    waiting,
+)
 
 SECTIONS = {
     "pairs": pairs.against_peers,
@@ -21,9 +32,14 @@ SECTIONS = {
     "solvers": solvers.to_tolerance,
     "peers": peers.reconstructions,
     "process": process.start_up_and_memory,
+    "large": waiting.large_slice,
+    "warm": waiting.warm_starts,
+    "busy": waiting.busy_machine,
+    "cold": waiting.first_run,
     "volumes": volumes.against_peers,
     "slabs": volumes.slabs,
     "gpu": pairs.on_gpu,
+    "launches": launches.on_a_simulated_device,
     "weight": quality.automatic_weight,
     "priors": priors.against_tv,
     "checks": alarms.cost,

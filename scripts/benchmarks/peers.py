@@ -2,63 +2,107 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ctpddr import ParallelBeam, Reconstructor
-from ctpddr.phantoms import add_noise, psnr, shepp_logan
+from ctpddr.phantoms import add_noise, psnr, random_ellipses, shepp_logan
 from scripts.benchmarks.pairs import astra_geometries
 from scripts.benchmarks.timing import installed, race
 
-GEOMETRY = ParallelBeam(400, 40)
-Method = Callable[[np.ndarray], np.ndarray]  # (slices, views, bins) -> (slices, H, W)
+Method = Callable[[ParallelBeam, np.ndarray], np.ndarray]  # (slices, views, bins) -> images
+_CLINICAL = Path(__file__).parents[3] / "shared" / "cases"
 
 
 def reconstructions() -> Iterator[str]:
-    """Shepp-Logan, 400 x 400, 40 views, warm caches; ASTRA uses one thread and the others all"""
+    """default solves with warm caches, beside each peer's thread count"""
     astra, svmbir, mbirtorch = map(installed, ("astra", "svmbir", "mbirtorch"))
-    clean, truth = shepp_logan().sinogram(GEOMETRY), shepp_logan().image(GEOMETRY)
+    threads = torch.get_num_threads()
     with tempfile.TemporaryDirectory() as cache:
-        methods: dict[str, Method] = {"ctpddr": Reconstructor(GEOMETRY)}
+        methods: dict[str, Method] = {"ctpddr": lambda geometry, z: _model(geometry)(z)}
         if svmbir:
-            methods["svmbir"] = partial(_svmbir, svmbir, cache)
+            methods["svmbir"] = partial(_svmbir, svmbir, cache, 0.0)
         if mbirtorch:
             methods["mbirtorch"] = partial(_mbirtorch, mbirtorch)
         if astra:
             methods["ASTRA SIRT, 100"] = partial(_sirt, astra)
-        for noise, slices in (0.15, 1), (0.01, 1), (0.15, 16):
-            z = np.stack([add_noise(clean, noise, seed) for seed in range(slices)])
-            first = (noise, slices) == (0.15, 1)  # The slowest peers run only that case.
-            chosen = {k: f for k, f in methods.items() if first or k in ("ctpddr", "svmbir")}
+        for number, (title, geometry, z, truth) in enumerate(_cases()):
+            # The slowest peers run only the first case.
+            chosen = {k: f for k, f in methods.items() if not number or k in ("ctpddr", "svmbir")}
             images: dict[str, np.ndarray] = {}
-            runs = {name: partial(_keep, images, name, f, z) for name, f in chosen.items()}
-            seconds = race(runs, rounds=2 if slices == 1 else 1)
-            yield f"{noise:.0%} noise, {slices} slice{'s' * (slices > 1)}"
+            runs = {
+                k: partial(_keep, images, k, partial(f, geometry), z) for k, f in chosen.items()
+            }
+            seconds = race(runs, rounds=2 if len(z) == 1 else 1)
+            yield f"{title}; {geometry.bins} pixels, {geometry.views} views"
             for name, time in seconds.items():
-                ratio, quality = time / seconds["ctpddr"], psnr(images[name], truth)
-                yield f"  {name:<17}{time / slices:6.2f} s a slice ({ratio:.1f}x)  {quality:.2f} dB"
+                used = "1 thread" if name.startswith("ASTRA") else f"{threads} threads"
+                ratio = f"{time / seconds['ctpddr']:.1f}x, {used}"
+                quality = psnr(images[name], truth)
+                yield f"  {name:<17}{time / len(z):6.2f} s a slice ({ratio})  {quality:.2f} dB"
+            if svmbir and len(z) == 1:
+                best = _best_sharpness(partial(_svmbir, svmbir, cache), geometry, z, truth)
+                yield "  svmbir at its best sharpness, {:g}: {:.2f} dB".format(*best)
 
 
-def _keep(images: dict[str, np.ndarray], name: str, method: Method, z: np.ndarray) -> None:
+def _cases() -> Iterator[tuple[str, ParallelBeam, np.ndarray, np.ndarray]]:
+    for name, phantom, size, views, noise, slices in (
+        ("Shepp-Logan", shepp_logan(), 400, 40, 0.15, 1),
+        ("Shepp-Logan", shepp_logan(), 400, 40, 0.01, 1),
+        ("16 of Shepp-Logan", shepp_logan(), 400, 40, 0.15, 16),
+        ("Ellipses", random_ellipses(1), 288, 60, 0.03, 1),
+    ):
+        geometry = ParallelBeam(size, views)
+        z = np.stack([add_noise(phantom.sinogram(geometry), noise, n) for n in range(slices)])
+        yield f"{name}, {noise:.0%} noise", geometry, z, phantom.image(geometry)
+    for name in "head", "skull":
+        if (file := _CLINICAL / f"{name}.npz").exists():
+            case = np.load(file)
+            truth, peak = case["truth"], case["truth"].max()
+            geometry = ParallelBeam(len(truth), case["angles"])
+            yield f"A clinical {name}", geometry, case["sinogram"][None] / peak, truth / peak
+
+
+def _best_sharpness(
+    solve: Callable[..., np.ndarray], geometry: ParallelBeam, z: np.ndarray, truth: np.ndarray
+) -> tuple[int, float]:
+    """Climb in whole steps, each of which doubles the scale of its prior."""
+    found: dict[int, float] = {}
+    best = 0
+    while untried := {best - 1, best, best + 1} - found.keys():
+        found |= {n: psnr(solve(float(n), geometry, z), truth) for n in untried}
+        best = max(found, key=lambda n: found[n] - 0.02 * abs(n))  # It may level off.
+    return best, found[best]
+
+
+_model = lru_cache(maxsize=1)(Reconstructor)
+
+
+def _keep(images: dict[str, np.ndarray], name: str, method: Any, z: np.ndarray) -> None:
     images[name] = method(z)
 
 
-def _svmbir(svmbir: Any, cache: str, z: np.ndarray) -> np.ndarray:
-    angles = -GEOMETRY.angles - np.pi / 2  # Its angles turn the other way, from another axis.
-    return svmbir.recon(z.transpose(1, 0, 2), angles, svmbir_lib_path=cache, verbose=0)
+def _svmbir(
+    svmbir: Any, cache: str, sharpness: float, geometry: ParallelBeam, z: np.ndarray
+) -> np.ndarray:
+    angles = -geometry.angles - np.pi / 2  # Its angles turn the other way, from another axis.
+    options = {"sharpness": sharpness, "num_threads": torch.get_num_threads(), "verbose": 0}
+    return svmbir.recon(z.transpose(1, 0, 2), angles, svmbir_lib_path=cache, **options)
 
 
-def _mbirtorch(mbirtorch: Any, z: np.ndarray) -> np.ndarray:
+def _mbirtorch(mbirtorch: Any, geometry: ParallelBeam, z: np.ndarray) -> np.ndarray:
     sinogram = np.ascontiguousarray(z.transpose(1, 0, 2))
-    model = mbirtorch.ParallelBeamModel(sinogram.shape, np.array(GEOMETRY.angles))
+    model = mbirtorch.ParallelBeamModel(sinogram.shape, np.array(geometry.angles))
     model.set_params(verbose=0)
     return np.asarray(model.recon(sinogram, print_logs=False)[0]).transpose(2, 0, 1)
 
 
-def _sirt(astra: Any, z: np.ndarray) -> np.ndarray:
-    scan, volume = astra_geometries(astra, GEOMETRY)
+def _sirt(astra: Any, geometry: ParallelBeam, z: np.ndarray) -> np.ndarray:
+    scan, volume = astra_geometries(astra, geometry)
     projector = astra.create_projector("linear", scan, volume)
     data = [astra.data2d.create("-sino", scan, z[0]), astra.data2d.create("-vol", volume, 0)]
     settings = {"type": "SIRT", "ProjectorId": projector, "option": {"MinConstraint": 0}}

@@ -27,7 +27,7 @@ small, cone = (ConeBeam(n, 60, n * 3 // 2, 2.0, rows=n, **distances) for n in (1
 data = [phantoms.add_noise(phantoms.shepp_logan().sinogram(g), 0.02) for g in (small, cone)]
 Reconstructor(small, prior=prior)(data[0])
 restart()
-Reconstructor(cone, prior=prior)(data[1])
+Reconstructor(cone, prior=prior).solve(data[1])
 """
 
 
