@@ -47,7 +47,7 @@ def main() -> None:
     every = [*FITS, "directional"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=every, default=every)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, choices=range(objects.UNSEEN // 10**4))
     parser.add_argument("--cases", type=int, help="to fit on (default: by fit)")
     parser.add_argument("--largest", type=int, help="image side (default: by fit)")
     parser.add_argument(

@@ -13,14 +13,13 @@ from scripts.fitting import objects
 from scripts.fitting.directional import recovered
 
 PRIORS = "tv", "directional"
-_FRESH = 50_000  # No fit uses seeds from here on.
 _SCANS = Path(__file__).parents[3] / "shared" / "scans"
 
 
 def against_tv() -> Iterator[str]:
     """the directional prior beside TV, on 60 generated scans that no fit has seen"""
     gains, ratios = [], []
-    for seed in range(_FRESH, _FRESH + 60):
+    for seed in range(objects.UNSEEN, objects.UNSEEN + 60):
         case, quality, seconds = objects.case(seed, 512), [], []
         Reconstructor(case.projector, prior="directional", tol=0.5)(case.sinogram * 0)  # Set-up.
         for prior in PRIORS:
@@ -36,11 +35,11 @@ def against_tv() -> Iterator[str]:
         yield f"{scan}  {quality[0]:.2f} dB {gains[-1]:+.2f}  {ratios[-1]:.1f}x the time"
     yield f"gain: mean {np.mean(gains):.2f} dB, least {min(gains):.2f} dB"
     yield f"time: median {np.median(ratios):.1f}x, most {max(ratios):.1f}x"
-    found = [structure(seed, 256) for seed in range(_FRESH, _FRESH + 5)]
+    found = [structure(seed, 256) for seed in range(objects.UNSEEN, objects.UNSEEN + 5)]
     for name in found[0]:
         shares = [each[name][1] / each[name][0] for each in found]
         yield f"{name}: {min(shares):.2f} to {max(shares):.2f} times TV's"
-    plain, directional = faint_contrast(range(_FRESH, _FRESH + 12), 256)
+    plain, directional = faint_contrast(range(objects.UNSEEN, objects.UNSEEN + 12), 256)
     yield f"faint discs keep {plain:.1%} and {directional:.1%} of their contrast"
     for name, every in ("tooth.h5", 6), ("htc2022_ta_full.mat", 18):
         if (_SCANS / name).exists():

@@ -2,6 +2,7 @@
 
 One evaluation takes two solves, and there are 55 constants, so a pattern search would take hours.
 Instead each step tries two opposite changes of the settings on a few cases, and follows the better.
+Cases that scored badly are drawn more often, since the worst outcome matters as much as the mean.
 """
 
 import math
@@ -89,12 +90,13 @@ def trial(seed: int, largest: int) -> Trial:
     return Trial(stages.problem, directional.traits_of(stages.context, guide), score)
 
 
-def _slope(job: tuple[int, int, np.ndarray, np.ndarray]) -> np.ndarray:
+def _slope(job: tuple[int, int, np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
+    """And the score."""
     seed, largest, table, change = job
     found = trial(seed, largest)
     terms = found.traits.terms()[0].numpy()
     more, less = (found.outcome(table @ terms + sign * change * _SPREADS) for sign in (1, -1))
-    return np.outer(np.clip(more - less, -3, 3) * change, terms)
+    return np.outer(np.clip(more - less, -3, 3) * change, terms), (more + less) / 2
 
 
 def _score(job: tuple[int, int, np.ndarray]) -> float:
@@ -108,6 +110,7 @@ def fit(first: int, count: int, largest: int, steps: int) -> Iterable[str]:
     random, table = np.random.default_rng(first), directional.FITTED.copy()
     unseen = range(first + count, first + count + max(1, count // 4))
     mean, square, visited = np.zeros_like(table), 0.0, []
+    odds = np.full(count, 2.0)
     with workers() as pool:
 
         def judged(table: np.ndarray) -> float:
@@ -115,9 +118,15 @@ def fit(first: int, count: int, largest: int, steps: int) -> Iterable[str]:
 
         before = judged(table)
         for step in range(steps):
-            seeds = first + random.choice(count, min(count, _BATCH), replace=False)
+            seeds = first + random.choice(
+                count, min(count, _BATCH), replace=False, p=odds / odds.sum()
+            )
             jobs = [(int(s), largest, table, random.choice([-1, 1], len(table))) for s in seeds]
-            slope = np.mean([*pool.map(_slope, jobs)], axis=0)
+            slopes, scores = zip(*pool.map(_slope, jobs), strict=True)
+            slope, odds[seeds - first] = (
+                np.mean(slopes, axis=0),
+                np.clip(1 - 2 * np.array(scores), 1, 5),
+            )
             mean, square = (
                 0.7 * mean + 0.3 * slope,
                 square + (np.mean(slope**2) - square) / min(step + 1, 20),

@@ -20,6 +20,11 @@ _NEAR, _MOST_PAIRS = 1e-3, 1500
 
 def lost_decibels(cases: Sequence[Case]) -> Loss:
     """The mean PSNR that the automatic weight loses against the best one."""
+    each = lost_by_case(cases)
+    return lambda: float(np.mean(each()))
+
+
+def lost_by_case(cases: Sequence[Case]) -> Callable[[], list[float]]:
     curves = in_parallel(_psnr_curve, cases)
 
     def lost(case: Case, curve: PchipInterpolator) -> float:
@@ -28,7 +33,7 @@ def lost_decibels(cases: Sequence[Case]) -> Loss:
         flat = at < inside and curve(curve.x).argmax() < 2  # Less weight would do no harm.
         return float(curve(curve.x).max() - curve(inside) + abs(at - inside) * (not flat))
 
-    return lambda: float(np.mean([lost(*pair) for pair in zip(cases, curves, strict=True)]))
+    return lambda: [lost(*pair) for pair in zip(cases, curves, strict=True)]
 
 
 def pairs_needed(cases: Sequence[Case], **options: Any) -> Loss:

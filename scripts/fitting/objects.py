@@ -12,6 +12,8 @@ from ctpddr.phantoms import Phantom, add_noise, random_ellipses, shepp_logan
 KINDS = ("ellipses", "anatomy", "shepp", "foam", "anatomy", "rectangles", "textured")
 SIZES, VIEWS = (128, 160, 192, 256, 384, 512), (20, 30, 40, 60, 90, 180, 360)
 NOISES = (0.0, 0.005, 0.01, 0.03, 0.07, 0.15)
+UNSEEN = 60_000
+"""Benchmarks take the seeds from here on, and fits those below."""
 
 
 @dataclass(frozen=True)

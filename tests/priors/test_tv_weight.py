@@ -3,10 +3,11 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from ctpddr import ParallelBeam, Reconstructor
+from ctpddr import ParallelBeam, Projector, Reconstructor
 from ctpddr.operators.sinogram_stats import SinogramStats
-from ctpddr.phantoms import Phantom, psnr, random_ellipses, shepp_logan
-from scripts.benchmarks.quality import loss
+from ctpddr.phantoms import Phantom, add_noise, psnr, random_ellipses, shepp_logan
+from scripts.fitting.losses import lost_decibels
+from scripts.fitting.objects import Case
 
 GEOMETRY = ParallelBeam(256, 60, bin_width=0.5, pixel_size=0.5)
 DISC = Phantom(((0.3, 0.5, 0.5, 0.1, 0, 0),)).sinogram(GEOMETRY)
@@ -41,7 +42,9 @@ def test_blurred_noise_is_not_overlooked():
     [(random_ellipses(41), 20, 0.15), (random_ellipses(42), 90, 0.02), (shepp_logan(), 180, 0.005)],
 )
 def test_the_weight_is_near_the_best(phantom, views, noise):
-    assert loss(phantom, 128, views, noise, seed=7)[0] < 0.7
+    geometry = ParallelBeam(128, views)
+    z = add_noise(phantom.sinogram(geometry), noise, 7)
+    assert 0 <= lost_decibels([Case(Projector(geometry), z, phantom.image(geometry))])() < 0.7
 
 
 def test_noise_free_data_gives_a_sharp_image():
