@@ -34,6 +34,9 @@ class Method(Batched):
         """What `Problem.resumed` must hold for it to go on from here."""
         return {}
 
+    def finish(self) -> None:
+        """Free what only further steps would need."""
+
     def rewind(self, pace: Tensor) -> None:
         """See `StepRule.rewind`."""
 
@@ -132,6 +135,8 @@ class Run:
             self._retire(method, done | last)
 
     def _retire(self, method: Method, leaving: np.ndarray) -> None:
+        if leaving.all():
+            method.finish()
         self.current()
         self.iterations[self.active] = self.iteration
         if self.keep_dual is not None:

@@ -73,6 +73,10 @@ class Pddr(Method):
         duals = {f"y{i}": dual.value for i, dual in enumerate(self.duals)}
         return duals | {"subgradient": slope} | self.rule.state()
 
+    def finish(self) -> None:
+        del self.system
+        release_freed(self.primal.point)
+
     def rewind(self, pace: Tensor) -> None:
         self.rule.rewind(pace)
 
