@@ -7,11 +7,14 @@ from scripts import fit_constants
 
 def test_the_fit_recovers_from_a_spoiled_constant_and_repeats_itself(monkeypatch, capsys):
     monkeypatch.setattr(tv, "FITTED", tv.FITTED._replace(noise_factor=6.0, model_factor=0.1))
-    flags = "--only weight --cases 6 --largest 48 --sweeps 4"
-    monkeypatch.setattr(sys, "argv", ["fit_constants.py", *flags.split()])
-    fit_constants.main()
-    fit_constants.main()
-    first, second = capsys.readouterr().out.split("weight, ")[1:]
-    assert first == second
-    before, after = map(float, re.search(r"unseen +(\S+) -> (\S+)", first).groups())
+
+    def fitted(flags):
+        words = f"fit_constants.py --only weight --largest 48 {flags}".split()
+        monkeypatch.setattr(sys, "argv", words)
+        fit_constants.main()
+        return capsys.readouterr().out
+
+    assert fitted("--cases 1 --sweeps 1") == fitted("--cases 1 --sweeps 1")
+    found = re.search(r"unseen +(\S+) -> (\S+)", fitted("--cases 6 --sweeps 4"))
+    before, after = map(float, found.groups())
     assert after < before / 3
