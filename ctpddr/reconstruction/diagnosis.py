@@ -163,6 +163,8 @@ def _measure(problem: CTProblem) -> tuple[bool, float | None, float | None]:
 
 def _solve(problem: CTProblem, method: str, init: Tensor | None) -> tuple[Tensor, bool]:
     """The fixed point does not depend on the method, so take the quickest."""
-    options = problem.options.quickest(method, min(problem.options.tol or 1, 3e-4))
+    # A mismatched volume can settle to 1e-3, and then stall for thousands of costly iterations.
+    tol = 3e-4 if problem.projector.geometry.ndim == 2 else 1e-3
+    options = problem.options.quickest(method, min(problem.options.tol or 1, tol))
     runs = replace(problem, options=options).solve(init)
     return torch.cat([run.x for run in runs]), all(run.converged.all() for run in runs)

@@ -75,12 +75,13 @@ def busy_machine() -> Iterator[str]:
             alone, single, together = seconds(two), seconds(one), seconds(two, other)
             with start("while True: pass") as busy:
                 try:
-                    rounds.append((single, alone, seconds(two), together))
+                    rounds.append((single, alone, seconds(two), together, seconds(one)))
                 finally:
                     busy.kill()
-    single, alone, beside, together = np.median(rounds, axis=0)
+    single, alone, beside, together, control = np.median(rounds, axis=0)
     yield f"alone: {single:.2f} s on one thread, {alone:.2f} s on two"
     yield f"beside a busy process: {beside:.2f} s ({beside / single:.2f}x one thread alone)"
+    yield f"one thread beside it: {control / single:.2f}x, which no choice of threads could beat"
     yield f"two at once: {together:.2f} s ({together / (2 * alone):.2f}x one after the other)"
 
 
