@@ -25,19 +25,27 @@ class Crowding:
     def __init__(self) -> None:
         self.members = {threading.get_native_id()}
         self._cores, self._pause, self._retry_at = math.inf, _FIRST_PAUSE, 0.0
-        self._since, self._queued = -math.inf, 0.0
+        self._since = -math.inf
+        self._queued: dict[int, float] = {}
 
     def cores(self, wanted: int) -> int:
         """How many of the `wanted` threads should work now."""
         now = time.perf_counter()
         if wanted > 1 and now - self._since >= _WINDOW:
-            queued = sum(map(queued_seconds, tuple(self.members)))
+            queued = self._newly_queued()
             if now - self._since < _LONGEST_PAUSE:  # Otherwise the team has been idle.
-                self._judge(now, wanted, (queued - self._queued) / (now - self._since))
+                self._judge(now, wanted, queued / (now - self._since))
             elif now >= self._retry_at:
                 self._cores = math.inf
-            self._since, self._queued = now, queued
+            self._since = now
         return int(min(wanted, self._cores))
+
+    def _newly_queued(self) -> float:
+        """The seconds since the last call. Threads that have ended leave the team."""
+        before, found = self._queued, {n: queued_seconds(n) for n in tuple(self.members)}
+        self._queued = {n: seconds for n, seconds in found.items() if seconds is not None}
+        self.members -= found.keys() - self._queued.keys()
+        return sum(seconds - before.get(n, seconds) for n, seconds in self._queued.items())
 
     def _judge(self, now: float, wanted: int, in_queue: float) -> None:
         working = min(wanted, self._cores)
@@ -50,8 +58,8 @@ class Crowding:
             self._cores = math.inf
 
 
-def queued_seconds(thread: int) -> float:
+def queued_seconds(thread: int) -> float | None:
     """The time for which a thread of this process has been ready, but without a core."""
     with suppress(OSError, IndexError), open(f"/proc/self/task/{thread}/schedstat", "rb") as file:
         return int(file.read().split()[1]) / 1e9
-    return 0.0
+    return None

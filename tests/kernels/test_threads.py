@@ -1,4 +1,5 @@
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from ctpddr import ParallelBeam, Reconstructor
 from ctpddr.kernels import crowding
 from ctpddr.kernels import threads as pool
+from ctpddr.kernels.crowding import queued_seconds
 from tests.support import noisy_sinogram
 
 
@@ -76,3 +78,12 @@ def test_fewer_threads_give_the_very_same_image(slices, monkeypatch):
     assert {thread for thread, _ in used} == {threading.get_ident()}
     assert min(count for _, count in used) == (1 if pool._openmp else 3)
     assert torch.get_num_threads() == 3
+
+
+@pytest.mark.skipif(not Path("/proc/thread-self/schedstat").exists(), reason="needs Linux")
+def test_a_thread_that_has_ended_is_forgotten(monkeypatch):
+    monkeypatch.setattr(crowding, "queued_seconds", queued_seconds)
+    team = crowding.Crowding()
+    team.members.add(-1)
+    assert team.cores(2) == 2
+    assert team.members == {threading.get_native_id()}
