@@ -118,6 +118,9 @@ class Reconstructor(nn.Module):
 
     def forward(self, sinogram: Array, weights: Any = None) -> Array:
         """The image of `solve`."""
+        if self.method != "fbp" and type(self).solve is not Reconstructor.solve:
+            return self.solve(sinogram, weights=weights).image
+        # The misfit and the state for a warm start would go unused.
         return _untraced(self._solve)(sinogram, weights, None, None, None, report=False).image
 
     def solve(

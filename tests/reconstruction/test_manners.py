@@ -47,6 +47,14 @@ def test_half_precision(dtype):
     assert torch.equal(image, Reconstructor(GEOMETRY)(BATCH.to(dtype).float()).to(dtype))
 
 
+def test_calling_a_subclass_goes_through_its_solve(expected):
+    class Doubling(Reconstructor):
+        def solve(self, sinogram, **keywords):
+            return super().solve(2 * sinogram, **keywords)
+
+    assert distance(Doubling(GEOMETRY)(BATCH), 2 * expected) < 1e-6
+
+
 def test_any_memory_layout_and_the_input_is_left_alone(expected):
     strided = BATCH.mT.contiguous().mT
     assert torch.equal(Reconstructor(GEOMETRY)(strided), expected)
