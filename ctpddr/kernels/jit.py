@@ -48,6 +48,11 @@ def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, _nrt=False)
 
 
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `bare_kernel` that may add in any order, and so in vectors."""
+    return kernel(function, _nrt=False, fastmath={*_OPTIONS["fastmath"], "reassoc"})
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` into the kernels that call it."""
     return numba.njit(inline="always", **_OPTIONS)(function)

@@ -35,7 +35,7 @@ def links_of_rays(rays: DeviceRays, table: Table, views: slice, bins: slice, lin
     by_columns = ray[0] > 0
     i, j = torch.where(by_columns, taps, steps), torch.where(by_columns, steps, taps)
     inside = (i < rows) & (j < columns)
-    weights = _weights(rays.model, crossing, ray, m, taps.to(m.dtype)) * inside
+    weights = weights_at(rays.model, crossing, ray, m, taps.to(m.dtype)) * inside
     return Links(
         (i * columns + j) * inside, weights, by_columns, ray[1] + ray[2], m, crossing, (i, j)
     )
@@ -55,7 +55,7 @@ def links_of_pixels(rays: DeviceRays, table: Table, views: slice, span: slice) -
     by_columns = ray[0] > 0
     m, n = torch.where(by_columns, j, i), torch.where(by_columns, i, j)
     crossing = _crossing(offsets, ray, m)
-    weights = _weights(rays.model, crossing, ray, m, n) * (taps == bins)
+    weights = weights_at(rays.model, crossing, ray, m, n) * (taps == bins)
     return Links(bins, weights, by_columns, ray[1] + ray[2], m, crossing, (i, j))
 
 
@@ -78,10 +78,11 @@ def _crossing(offsets: Sequence[Tensor], ray: Sequence[Tensor], m: Tensor) -> tu
     return offsets[0] + ray[1] * m, offsets[1] + ray[2] * m
 
 
-def _weights(
+def weights_at(
     model: str, crossing: tuple[Tensor, Tensor], ray: Sequence[Tensor], m: Tensor, n: Tensor
 ) -> Tensor:
-    ramp, length, width, width_step, width_skew = ray[3:]
+    """The weight of pixel n in line m. `ray` ends in ramp, length, width, its step and its skew."""
+    ramp, length, width, width_step, width_skew = ray[-5:]
     gap, remainder = n - crossing[0], crossing[1]
     if model == "line":  # 1/2 - |e|, in the order that keeps small values accurate
         depth = torch.minimum((0.5 - gap) + remainder, (0.5 + gap) - remainder)

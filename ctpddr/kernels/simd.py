@@ -103,6 +103,27 @@ def fma(typing: Any, factor: Any, vector: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def add(typing: Any, first: Any, second: Any) -> Any:
+    """Return the sum of two vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return (builder.add if first.dtype in types.integer_domain else builder.fadd)(*arguments)
+
+    return first(first, second), generate
+
+
+@intrinsic
+def converted(typing: Any, integers: Any, array: Any) -> Any:
+    """Return a vector of integers in the array's floating-point dtype."""
+    kind = Vector(array.dtype, integers.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.sitofp(arguments[0], context.get_value_type(kind))
+
+    return kind(integers, array), generate
+
+
+@intrinsic
 def splat(typing: Any, scalar: Any, like: Any) -> Any:
     """Return `scalar` in every lane of a vector of the type of `like`."""
 
@@ -154,6 +175,34 @@ def total(typing: Any, vector: Any) -> Any:
         return functools.reduce(functools.partial(builder.fadd, flags=("reassoc",)), lanes)
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def pair(typing: Any, even: Any, odd: Any, like: Any) -> Any:
+    """Return two scalars by turns, in a vector of the type of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = (spread(context, builder, arguments[n], signature.args[n], like) for n in (0, 1))
+        order = [lane + like.count * (lane % 2) for lane in range(like.count)]
+        return builder.shuffle_vector(*both, _picks(order))
+
+    return like(even, odd, like), generate
+
+
+@intrinsic
+def pair_total(typing: Any, vector: Any) -> Any:
+    """Return the sums of the even and of the odd lanes."""
+    kind = types.UniTuple(vector.dtype, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, count = arguments[0], vector.count
+        while (count := count // 2) > 1:
+            halves = ([*range(start, start + count)] for start in (0, count))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, _picks(h)) for h in halves))
+        lanes = [builder.extract_element(sums, ir.IntType(32)(n)) for n in (0, 1)]
+        return context.make_tuple(builder, kind, lanes)
+
+    return kind(vector), generate
 
 
 @intrinsic

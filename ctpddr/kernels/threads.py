@@ -153,14 +153,19 @@ def run(task: Callable[[int], object], count: int) -> None:
         raise job.errors[0]
 
 
+def in_parts(task: Callable[[slice], object], length: int, work: float) -> None:
+    """Share `range(length)` among the threads that `work` pixel visits can keep busy."""
+    parts = min(usable_threads(work), length)
+    run(lambda n: task(slice(length * n // parts, length * (n + 1) // parts)), parts)
+
+
 def by_rows(function: Callable[..., None], ndim: int, result: Tensor, *operands: Tensor) -> Tensor:
     """Call `function(first, last, result, *operands)` on NumPy views, for ranges of image rows.
 
     Rows are counted through the batch. If images have `ndim` 3, their slices take that place. Only
     `operands` that are contiguous may be written to.
     """
-    rows = len(result) * result.shape[-ndim]
-    parts = usable_threads(result.numel())
     arrays = [tensor.contiguous().numpy() for tensor in (result, *operands)]
-    run(lambda n: function(rows * n // parts, rows * (n + 1) // parts, *arrays), parts)
+    rows = len(arrays[0]) * arrays[0].shape[-ndim]
+    in_parts(lambda part: function(part.start, part.stop, *arrays), rows, arrays[0].size)
     return result

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -34,8 +34,8 @@ def cosine_filter(images: Tensor, gains: Tensor) -> Tensor:
             work = torch.cat([work, work.narrow(axis, -extra, extra).flip(axis)], dim=axis)
     if images.device.type != "cpu":
         return by_matrices(work, gains)[kept].contiguous()
-    result = torch.empty_like(work) if work is images else work
-    _by_fft(work.numpy(), gains.numpy(), result.numpy())
+    result = work.clone(memory_format=torch.contiguous_format) if work is images else work
+    filter_in_place(result.numpy(), gains.numpy())
     return result[kept].contiguous()
 
 
@@ -57,34 +57,22 @@ def _matrix(side: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(matrix * math.sqrt(2 / side), dtype=dtype).to(device)
 
 
-def _by_fft(images: np.ndarray, gains: np.ndarray, result: np.ndarray) -> None:
-    from scipy.fft import dct, idct
+def filter_in_place(images: np.ndarray, gains: np.ndarray) -> None:
+    """`cosine_filter` on a contiguous array, whose size `gains` has."""
+    from scipy.fft import dctn, idctn
 
-    source, rows = (array.reshape(-1, array.shape[-1]) for array in (images, result))
-    parts = threads.usable_threads(images.size)
-
-    def share(length: int, part: int) -> slice:
-        return slice(length * part // parts, length * (part + 1) // parts)
-
-    def in_place(transform: Callable[..., np.ndarray], block: np.ndarray, axis: int) -> None:
-        done = transform(block, axis=axis, overwrite_x=True)
+    def transform(function: Callable[..., np.ndarray], block: np.ndarray, axes: range) -> None:
+        done = function(block, axes=axes, overwrite_x=True)
         if not np.may_share_memory(done, block):  # SciPy may overwrite, but does not promise to.
             block[...] = done
 
-    def start_rows(part: int) -> None:
-        mine = share(len(rows), part)
-        rows[mine] = source[mine]
-        in_place(dct, rows[mine], 1)
+    def apply_gains(columns: slice, axes: range) -> None:
+        block = images[..., columns]
+        transform(dctn, block, axes)
+        block *= gains[..., columns]
+        transform(idctn, block, axes)
 
-    def filter_columns(part: int) -> None:
-        mine = share(result.shape[-1], part)
-        block = result[..., mine]
-        for axis in range(1, block.ndim - 1):
-            in_place(dct, block, axis)
-        block *= gains[..., mine]
-        for axis in range(1, block.ndim - 1):
-            in_place(idct, block, axis)
-
-    threads.run(start_rows, parts)
-    threads.run(filter_columns, parts)
-    threads.run(lambda part: in_place(idct, rows[share(len(rows), part)], 1), parts)
+    rows, last, size = images.reshape(-1, images.shape[-1]), range(1, 2), images.size
+    threads.in_parts(lambda part: transform(dctn, rows[part], last), len(rows), size)
+    threads.in_parts(partial(apply_gains, axes=range(1, images.ndim - 1)), rows.shape[1], size)
+    threads.in_parts(lambda part: transform(idctn, rows[part], last), len(rows), size)

@@ -51,6 +51,14 @@ class ProjectorPair(nn.Module):
         """
         raise NotImplementedError
 
+    def drafts(self, batch: Tensor) -> bool:
+        """Whether `draft` serves tensors like this one, and is worth its corrections."""
+        return False
+
+    def draft(self, batch: Tensor, direction: Direction) -> Tensor:
+        """A quicker `compute`, some percent off in the finest detail. Solvers correct for that."""
+        raise NotImplementedError
+
     def with_geometry(self, geometry: Geometry) -> "ProjectorPair | None":
         """The same kind of pair on another geometry, or None if this one is tied to its own."""
         return None

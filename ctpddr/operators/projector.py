@@ -12,23 +12,30 @@ from ctpddr.errors import InputError
 from ctpddr.geometry import ByGeometry, ConeBeam, FanBeam, Geometry, ParallelBeam
 from ctpddr.kernels.cone_rays import CONE_MODELS
 from ctpddr.kernels.gpu_choice import Kernel, device_kernel
+from ctpddr.kernels.gridding import GriddingKernel
+from ctpddr.kernels.phases import PhaseKernel
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.shear import ShearKernel
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.quarter_turns import fan_kernel
 from ctpddr.operators.tracing import trace, trace_cone
 
+_LEAST_DRAFT_SIDE = 96
+_LEAST_GRIDDED_VIEWS = 100
+
 
 class Kernels(NamedTuple):
     """`build(geometry, model, device)` makes a kernel, which does `lanes` problems at once.
 
     It knows these `models`. `unmatched` is the back model that mismatched methods take by default.
+    `draft` builds the kernel of `ProjectorPair.draft` for a CPU.
     """
 
     build: Callable[[Any, str, torch.device], Kernel]
     lanes: int = 1
     models: tuple[str, ...] = MODELS
     unmatched: str = "line"
+    draft: Callable[[Any, str, torch.device], Kernel] | None = None
 
 
 def _traced(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]:
@@ -41,6 +48,10 @@ def _traced(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]
     return build
 
 
+def _parallel_draft(geometry: Geometry, rays: Rays) -> Kernel:
+    return (GriddingKernel if geometry.views >= _LEAST_GRIDDED_VIEWS else PhaseKernel)(rays)
+
+
 def _cone(geometry: ConeBeam, model: str, device: torch.device) -> Kernel:
     rays = trace_cone(geometry, model)
     if device.type != "cpu":
@@ -51,7 +62,9 @@ def _cone(geometry: ConeBeam, model: str, device: torch.device) -> Kernel:
 
 
 KERNELS: ByGeometry[Kernels] = ByGeometry("projection kernel")
-KERNELS[ParallelBeam] = Kernels(_traced(lambda _, rays: ShearKernel(rays)))
+KERNELS[ParallelBeam] = Kernels(
+    _traced(lambda _, rays: ShearKernel(rays)), draft=_traced(_parallel_draft)
+)
 KERNELS[FanBeam] = Kernels(_traced(fan_kernel), lanes=8)
 KERNELS[ConeBeam] = Kernels(_cone, models=CONE_MODELS, unmatched="pixel")
 
@@ -90,7 +103,7 @@ class Projector(ProjectorPair):
                 f"a {geometry.beam} has no {missing.pop()} model; choose from {', '.join(known)}"
             )
         self.model, self.back_model = model, back_model
-        self._kernels: dict[tuple[str, torch.device], Kernel] = {}
+        self._kernels: dict[tuple[str, torch.device, bool], Kernel] = {}
 
     @property
     def description(self) -> str:
@@ -98,12 +111,16 @@ class Projector(ProjectorPair):
         return f"{self.model}/{self.back_model}"
 
     def compute(self, batch: Tensor, direction: Direction) -> Tensor:
-        model = self.model if direction in ("R", "R*") else self.back_model
-        key = model, batch.device
-        if key not in self._kernels:
-            self._kernels[key] = _kernel(self.geometry, *key)
-        kernel = self._kernels[key]
-        return kernel.forward(batch) if direction in ("R", "V") else kernel.transpose(batch)
+        return self._apply_kernel(batch, direction, draft=False)
+
+    def drafts(self, batch: Tensor) -> bool:
+        known = KERNELS.of(self.geometry).draft and type(self).compute is Projector.compute
+        large = min(self.geometry.size) >= _LEAST_DRAFT_SIDE
+        large = large and "line" not in (self.model, self.back_model)
+        return bool(known) and large and batch.is_cpu and batch.dtype == torch.float32
+
+    def draft(self, batch: Tensor, direction: Direction) -> Tensor:
+        return self._apply_kernel(batch, direction, draft=True)
 
     def with_geometry(self, geometry: Geometry) -> "Projector":
         return Projector(geometry, self.model, self.back_model)
@@ -111,8 +128,17 @@ class Projector(ProjectorPair):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_kernels": {}}
 
+    def _apply_kernel(self, batch: Tensor, direction: Direction, draft: bool) -> Tensor:
+        model = self.model if direction in ("R", "R*") else self.back_model
+        key = model, batch.device, draft
+        if key not in self._kernels:
+            self._kernels[key] = _kernel(self.geometry, *key)
+        kernel = self._kernels[key]
+        return kernel.forward(batch) if direction in ("R", "V") else kernel.transpose(batch)
 
-@lru_cache(maxsize=4)
-def _kernel(geometry: Geometry, model: str, device: torch.device) -> Kernel:
+
+@lru_cache(maxsize=12)
+def _kernel(geometry: Geometry, model: str, device: torch.device, draft: bool) -> Kernel:
     """Kernels hold only tables, so projectors on equal geometries can share them."""
-    return KERNELS.of(geometry).build(geometry, model, device)
+    kernels = KERNELS.of(geometry)
+    return (kernels.draft if draft and kernels.draft else kernels.build)(geometry, model, device)

@@ -21,6 +21,12 @@ class Slicewise(ProjectorPair):
     def compute(self, batch: Tensor, direction: Direction) -> Tensor:
         return self.slices.compute(batch.flatten(0, 1), direction).unflatten(0, batch.shape[:2])
 
+    def drafts(self, batch: Tensor) -> bool:
+        return self.slices.drafts(batch)
+
+    def draft(self, batch: Tensor, direction: Direction) -> Tensor:
+        return self.slices.draft(batch.flatten(0, 1), direction).unflatten(0, batch.shape[:2])
+
     def with_geometry(self, geometry: Geometry) -> "Slicewise | None":
         slices = self.slices.with_geometry(geometry.plane)
         return None if slices is None else Slicewise(slices, geometry.size[0])

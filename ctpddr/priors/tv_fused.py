@@ -1,13 +1,14 @@
 """PDDR with a TV prior: the same iterates, with the pointwise work in fused kernels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.kernels import tv_iteration
+from ctpddr.kernels import line_search, threads, tv_iteration
 from ctpddr.solvers.batching import Scalar, broadcast_like
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
@@ -36,9 +37,45 @@ class _FusedSystem(System):
         self.table, self.field = _table([shift, factors[0]], self.v), _field(factors[1], self.v)
 
     def direction(self, change: Tensor) -> SearchDirection:
-        normal, table = self.operators[0].forward(change), self.table.expand(len(change), -1)
-        matvec = self.run("matvec", torch.empty_like(change), table, self.field, change, normal)
+        normal = (self.operators[0].draft or self.operators[0]).forward(change)
+        operands = self.table, self.field, change, normal
+        matvec = self.run("matvec", torch.empty_like(change), *operands)
         return SearchDirection(change, matvec, [normal])
+
+
+class _CpuSystem(_FusedSystem):
+    """The line search takes two passes, and NumPy does its few numbers."""
+
+    def measure(
+        self, residual: Tensor, matvec: Tensor, left: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        r, m = _lines(residual), _lines(matvec)
+        sums = np.empty((3, *r.shape[:2]), r.dtype)
+        _by_lines(line_search.products, sums, r, m)
+        with np.errstate(all="ignore"):  # The loop tells of an overflow.
+            square, along, own = map(torch.from_numpy, sums.sum(2))
+        return square, along, own
+
+    def descend(
+        self, direction: SearchDirection, along: Tensor, square: Tensor, left: Tensor, goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        rm, mm, rr = along.numpy(), square.numpy(), left.numpy()
+        with np.errstate(all="ignore"):
+            length = np.where((rr > goal.numpy()) & (mm != 0), rm / mm, 0)
+            after = rr - length * rm
+        moved = self.v, direction.change, self.products[0], direction.products[0]
+        _by_lines(line_search.move, length, *map(_lines, moved))
+        return torch.from_numpy(length), torch.from_numpy(after)
+
+
+def _lines(images: Tensor) -> np.ndarray:
+    array = images.numpy()
+    return array.reshape(len(array), -1, array.shape[-1])
+
+
+def _by_lines(kernel: Callable[..., None], small: np.ndarray, *arrays: np.ndarray) -> None:
+    size, width = arrays[0].size, arrays[0].shape[2]
+    threads.in_parts(lambda n: kernel(n.start, n.stop, small, *arrays), size // width, size / 3)
 
 
 class _TritonSystem(_FusedSystem):
@@ -62,7 +99,7 @@ class FusedPddr(Pddr):
     """See `ctpddr.kernels.tv_iteration`."""
 
     per_problem = ("table", "tv_sigma")
-    system_type = _FusedSystem
+    system_type: type[_FusedSystem] = _CpuSystem
     system: _FusedSystem
 
     @staticmethod

@@ -12,7 +12,7 @@ from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.projector import KERNELS, Projector
 from ctpddr.priors import Prior
 from ctpddr.reconstruction.measurements import Measurements
-from ctpddr.reconstruction.preconditioner import CosinePreconditioner
+from ctpddr.reconstruction.preconditioner import preconditioner_for
 from ctpddr.reconstruction.projection import Projection
 from ctpddr.reconstruction.spectrum import OperatorSpectrum
 from ctpddr.reconstruction.steps import Scales, StepSchedule, baseline_steps
@@ -165,6 +165,9 @@ class CTProblem:
         weights, density = None if data.weights is None else data.weights[part], data.density[part]
         projection = Projection(self.projector, directions, weights, counter)
         zeros = density.new_zeros(()).expand(len(density), *geometry.size)
+        options = self.options
+        if (options.steps, options.inner) == ("auto", "gmres") and self.projector.drafts(zeros):
+            projection.allow_draft()
         prior = self.prior.part(part, len(data))
         terms = [DualTerm(projection, functions[1]), DualTerm(prior, functions[2])]
         staged = self.warm is not None and (init is None or resumed is not None)
@@ -176,7 +179,7 @@ class CTProblem:
             matched=self.matched,
             divergence_hint=self._divergence_hint(),
             counter=counter,
-            preconditioner=CosinePreconditioner(geometry, self.spectrum, prior, density),
+            preconditioner=preconditioner_for(geometry, self.spectrum, prior, density),
             resumed=resumed,
         )
         return start_run(

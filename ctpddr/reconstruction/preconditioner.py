@@ -1,27 +1,38 @@
 """The preconditioner of PDDR's linear system."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ctpddr.geometry import Geometry
-from ctpddr.operators.cosine import cosine_filter, frequencies, quick_size
+from ctpddr.kernels import halving, threads
+from ctpddr.operators.cosine import cosine_filter, filter_in_place, frequencies, quick_size
 from ctpddr.priors import Prior
 from ctpddr.reconstruction import steps
 from ctpddr.reconstruction.spectrum import OperatorSpectrum
 from ctpddr.solvers.batching import Scalar, broadcast_like, is_field, plus
 from ctpddr.solvers.problem import Preconditioner
 
+_LEAST_TWO_GRID_SIDE = 96
+
 
 class CosinePreconditioner(Preconditioner):
     """The cosine transform diagonalises V* W R nearly, and for TV the prior's K* K exactly."""
 
-    per_problem = ("density", "prior_symbol", "typical", "gains", "correction")
+    per_problem: ClassVar[tuple[str, ...]] = (
+        "density",
+        "prior_symbol",
+        "typical",
+        "gains",
+        "correction",
+    )
+    spacing = 1
+    """That of the grid which is transformed, in pixels."""
     gains: Any
     correction: Any
 
@@ -31,14 +42,16 @@ class CosinePreconditioner(Preconditioner):
         self.prior, self.density = prior, density
         self.curvature, self.lambda_max = spectrum.curvature, spectrum.lambda_max
         self.peak = spectrum.lambda_max / geometry.views
-        size, like = quick_size(geometry.size), (density.dtype, density.device)
-        self.symbols = _symbols(size, spectrum.lambda_max, spectrum.curvature, *like)
-        symbol = torch.as_tensor(prior.symbol(frequencies(size)), dtype=density.dtype)
+        self.size, like = geometry.size, (density.dtype, density.device)
+        cells = quick_size(tuple(-(-side // self.spacing) for side in self.size))
+        self.symbols = _symbols(cells, self.spacing, spectrum.lambda_max, self.curvature, *like)
+        at = _frequencies(cells, self.spacing)
+        symbol = torch.as_tensor(prior.symbol(at), dtype=density.dtype)
         self.prior_symbol = symbol.to(density.device).expand(
-            torch.broadcast_shapes(symbol.shape, (1, *size))
+            torch.broadcast_shapes(symbol.shape, (1, *cells))
         )
         self.typical = density.new_tensor(
-            prior.symbol([np.array(math.pi / 2)] * len(size))
+            prior.symbol([np.array(math.pi / 2)] * len(cells))
         ).reshape(-1)
 
     def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
@@ -64,16 +77,80 @@ class CosinePreconditioner(Preconditioner):
         return change
 
 
-@lru_cache(maxsize=2)
+class TwoGridPreconditioner(CosinePreconditioner):
+    """For slices on a CPU, with a quarter of the transforms' work.
+
+    The upper half of the frequencies is ruled by the prior, and there one gain for each pixel does
+    nearly as well. The transform adds the rest on a grid half as fine.
+    """
+
+    per_problem = ("high_symbol",)
+    spacing = 2
+
+    def __init__(
+        self, geometry: Geometry, spectrum: OperatorSpectrum, prior: Prior, density: Tensor
+    ) -> None:
+        super().__init__(geometry, spectrum, prior, density)
+        high = [np.array(steps.FITTED.high_frequency)] * 2
+        self.high_symbol = density.new_tensor(prior.symbol(high)).reshape(-1)
+        # Restriction and interpolation each damp by the cube of these cosines.
+        cells = self.prior_symbol.shape[1:]
+        down, across = (
+            np.cos(axis / 2) ** -steps.FITTED.undamping for axis in _frequencies(cells, 2)
+        )
+        self.undamp = density.new_tensor(down * across)
+
+    def prepare(self, shift: Scalar, factors: Sequence[Scalar], subsets: int) -> None:
+        super().prepare(shift, factors, subsets)
+        prior = factors[1].flatten(1).amax(1) if is_field(factors[1]) else factors[1]
+        data = factors[0] * self.density * (self.curvature + self.peak * subsets) / 3
+        high = broadcast_like(1 / (shift + data + prior * self.high_symbol), self.gains)
+        self.gains.sub_(high).mul_(self.undamp)
+        if self.correction is None:
+            self.correction = high.expand(-1, *self.size).contiguous()
+        else:
+            self.correction.mul_(steps.FITTED.diagonal_share).add_(high)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        fine, gains = residual.numpy(), self.gains.numpy()
+        coarse, change = np.empty_like(gains), np.empty_like(fine)
+
+        def by_rows(kernel: Callable[..., None], result: np.ndarray, *arrays: np.ndarray) -> None:
+            def work(part: slice) -> None:
+                line = np.empty(2 * coarse.shape[2] + 2, fine.dtype)
+                kernel(part.start, part.stop, result, *arrays, line)
+
+            threads.in_parts(work, len(result) * result.shape[1], fine.size / 3)
+
+        by_rows(halving.restrict, coarse, fine)
+        filter_in_place(coarse, gains)
+        by_rows(halving.prolong, change, coarse, self.correction.numpy(), fine)
+        return torch.from_numpy(change)
+
+
+def preconditioner_for(
+    geometry: Geometry, spectrum: OperatorSpectrum, prior: Prior, density: Tensor
+) -> CosinePreconditioner:
+    two = geometry.ndim == 2 and density.is_cpu and min(geometry.size) >= _LEAST_TWO_GRID_SIDE
+    kind = TwoGridPreconditioner if two and prior.native else CosinePreconditioner
+    return kind(geometry, spectrum, prior, density)
+
+
+def _frequencies(cells: Sequence[int], spacing: int) -> list[np.ndarray]:
+    return [axis / spacing for axis in frequencies(tuple(cells))]
+
+
+@lru_cache(maxsize=4)
 def _symbols(
     size: tuple[int, ...],
+    spacing: int,
     lambda_max: float,
     curvature: float,
     dtype: torch.dtype,
     device: torch.device,
 ) -> tuple[Tensor, ...]:
     """The mean symbol of V* R, and the fall of each view's spoke above it."""
-    radius = np.hypot(*frequencies(size)[-2:])
+    radius = np.hypot(*_frequencies(size, spacing)[-2:])
     smooth = curvature / np.maximum(radius, curvature / lambda_max)
     tables = smooth, np.sinc(radius / (2 * math.pi)) ** 2
     return tuple(torch.tensor(table, dtype=dtype).to(device)[None] for table in tables)

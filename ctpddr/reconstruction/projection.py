@@ -1,5 +1,7 @@
 """The projector, in the form that the solvers take."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from ctpddr.operators.pair import Direction, ProjectorPair
@@ -17,19 +19,25 @@ class Projection(LinearMap):
         directions: tuple[Direction, Direction],
         weights: Tensor | None,
         counter: PairCounter,
+        compute: Callable[[Tensor, Direction], Tensor] | None = None,
     ) -> None:
         self.projector, self.directions, self.weights = projector, directions, weights
-        self.counter = counter
+        self.counter, self.compute = counter, compute or projector.compute
         self._subsets: dict[int, ProjectorPair | None] = {}
+
+    def allow_draft(self) -> None:
+        """A pair of the draft counts as a whole one."""
+        own = self.projector, self.directions, self.weights, self.counter
+        self.draft = Projection(*own, self.projector.draft)
 
     def forward(self, x: Tensor) -> Tensor:
         self.counter.pairs += len(x) / 2
-        return self.projector.compute(x, self.directions[0])
+        return self.compute(x, self.directions[0])
 
     def backward(self, y: Tensor) -> Tensor:
         self.counter.pairs += len(y) / 2
         weighted = y if self.weights is None else y * self.weights
-        return self.projector.compute(weighted, self.directions[1])
+        return self.compute(weighted, self.directions[1])
 
     def sample_normal(self, x: Tensor, subset: int, subsets: int) -> Tensor:
         if subset not in self._subsets:

@@ -40,6 +40,8 @@ class StepConstants(NamedTuple):
     boost_below: float = 0.2
     under_two: float = 0.02  # The relaxation is 2 less this.
     diagonal_share: float = 0.7  # Of the preconditioner's correction.
+    high_frequency: float = 1.95  # Its fine grid has the gain of this one along both axes.
+    undamping: float = 4.5
     warm_tau: float = 0.4
     warm_data: float = 2.0
     warm_age: float = 15.0

@@ -43,24 +43,25 @@ class Gmres(InnerSolver):
         self.needed = 2
 
     def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
-        self.before = self.after = dot(residual, residual)
-        self.goal = self.tol**2 * self.before + torch.finfo(residual.dtype).tiny ** 0.9
         limit = self.max_iter if may_wait else self.needed
         restart = min(self.restart, max(3, 2**25 // residual.numel()))  # Bounds the memory.
         basis: list[tuple[SearchDirection, Tensor]] = []
-        source = residual
+        source, left = residual, None
         for done in range(1, limit + 1):
             source = self.search(system, source)
             release_freed(source)
             direction = system.direction(source)
             _orthogonalise(direction, basis)
-            square, along = dot(direction.matvec, direction.matvec), dot(residual, direction.matvec)
-            previous = self.after
+            previous, along, square = system.measure(residual, direction.matvec, left)
+            if done == 1:
+                tiny = torch.finfo(residual.dtype).tiny ** 0.9
+                self.before, self.goal = previous, self.tol**2 * previous + tiny
             length, self.after = system.descend(direction, along, square, previous, self.goal)
             if done == limit or (may_wait and not (self.after > self.goal).any()):
                 break
             add_(residual, -length, direction.matvec)
-            self.after, source = dot(residual, residual), residual
+            left = self.after = dot(residual, residual)
+            source = residual
             basis = [*basis, (direction, square)] if len(basis) + 1 < restart else []
             if basis:  # After a poor step the residual is nothing new, but M d is.
                 poor = broadcast_like(self.after > 0.8 * previous, residual)

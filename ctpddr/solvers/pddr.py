@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ctpddr.kernels.heap import release_freed
 from ctpddr.solvers.batching import Scalar, add_, broadcast_like, norm
+from ctpddr.solvers.drafts import CORRECT_EVERY, Defects
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
 from ctpddr.solvers.problem import DualTerm, LinearMap, Problem, State, StepRule
@@ -40,6 +41,7 @@ class Pddr(Method):
         mu: Sequence[Scalar] | None = None,
     ) -> None:
         self.problem, self.rule, self.inner = problem, rule, inner
+        self.defects = Defects()
         mu = mu or [0.0] * (1 + len(problem.terms))
         carried = [_in_image_space(term) for term in problem.terms]
         operators = [term.operator for term in carried]
@@ -94,13 +96,23 @@ class Pddr(Method):
                 release_freed(self.system.v)
                 variable.change_step(step)
             self._set_matrix()
-        if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
-            self.system.refresh()
+        self._refresh(iteration)
         may_wait = check or self.system.v.device.type == "cpu"
         self.inner.solve(self.system, self.residual(), may_wait)
         if check:
             self.fixed_point_residual = norm(self.system.v - self.x)
         self.relax(self.rule.steps.theta)
+
+    def _refresh(self, iteration: int) -> None:
+        system, costly = self.system, self.system.operators[0]
+        if costly.draft is None:
+            if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
+                system.refresh()
+        elif iteration and iteration % CORRECT_EVERY == 0:
+            drafted = system.products[0]
+            system.refresh()
+            if not self.defects.tolerable(iteration, drafted, system.products[0]):
+                costly.draft = None
 
     def residual(self) -> Tensor:
         """2 x - p - (1 + t mu_G) v - t sum_i V_i* w_i, which the inner solver drives to zero."""
@@ -137,7 +149,7 @@ class _Normal(LinearMap):
     """V* A as the operator, with the identity for its adjoint."""
 
     def __init__(self, operator: LinearMap) -> None:
-        self.operator = operator
+        self.operator, self.draft = operator, operator.draft and _Normal(operator.draft)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator.normal(x)

@@ -22,6 +22,9 @@ with one number for each problem have no unit, and the others grow in proportion
 class LinearMap(Batched):
     """An operator A, and the V* that stands in for its adjoint, on batches."""
 
+    draft: "LinearMap | None" = None
+    """A cheaper map that is close to this one. See `ctpddr.solvers.drafts`."""
+
     def forward(self, x: Tensor) -> Tensor:
         """A x, as a new tensor."""
         raise NotImplementedError

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, Scalar, add_, broadcast_like, is_field, ratio
+from ctpddr.solvers.batching import Batched, Scalar, add_, broadcast_like, dot, is_field, ratio
 from ctpddr.solvers.problem import LinearMap, Preconditioner
 
 
@@ -55,7 +55,7 @@ class System(Batched):
         self.version += 1
 
     def direction(self, change: Tensor) -> SearchDirection:
-        products = [operator.forward(change) for operator in self.operators]
+        products = [(operator.draft or operator).forward(change) for operator in self.operators]
         return SearchDirection(change, self.matvec(change, products), products)
 
     def matvec(self, change: Tensor, products: list[Tensor], first: int = 0) -> Tensor:
@@ -69,6 +69,13 @@ class System(Batched):
             else:
                 add_(matvec, factor, operator.backward(product))
         return matvec
+
+    def measure(
+        self, residual: Tensor, matvec: Tensor, left: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """|r|^2, unless that is known to be `left`; <r, M d>; and |M d|^2."""
+        left = dot(residual, residual) if left is None else left
+        return left, dot(residual, matvec), dot(matvec, matvec)
 
     def descend(
         self, direction: SearchDirection, along: Tensor, square: Tensor, left: Tensor, goal: Tensor

@@ -1,0 +1,158 @@
+"""A draft of parallel-beam projection in float32, for few views. See `phases_plan`."""
+
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ctpddr.kernels.cpu import CpuKernel
+from ctpddr.kernels.frames import copy_rows
+from ctpddr.kernels.jit import bare_kernel, leaf
+from ctpddr.kernels.phases_plan import BLOCK, BUNDLE, PHASES, plan_phases, stride_of
+from ctpddr.kernels.rays import Rays
+from ctpddr.kernels.simd import LANES, WIDTH, add, converted, fma, load, store, total, zero
+
+_BLOCK = (0,) * BLOCK
+_LARGEST = 2**15 // BUNDLE - 2
+_scratch = threading.local()
+
+
+class PhaseKernel(CpuKernel):
+    """Any model on a parallel beam."""
+
+    def __init__(self, rays: Rays) -> None:
+        super().__init__(rays)
+        self.plan = plan_phases(rays)
+
+    def _group_size(self, slices: int, workers: int) -> int:
+        return 1
+
+    def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
+        plan, image, (height, width) = self.plan, images.reshape(-1), self.size
+        unit, (turned, frame, *work) = _unit(image, 1.0), self._room()
+        for turn, views, rows, across in self._directions(part, parts):
+            if turn:
+                copy_rows(image, width, turned, height, height, width, True, False)
+            _quantise(
+                frame, BLOCK, stride_of(across), turned if turn else image, rows, across, unit
+            )
+            frame[rows * stride_of(across) :][:BLOCK] = 0
+            _project(
+                *views, unit, frame, *work, sinograms[0], plan.sources, plan.groups, *plan.bins
+            )
+
+    def _spread(self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int) -> None:
+        plan, image, width = self.plan, images.reshape(-1), self.size[1]
+        unit, (frame, *work) = _unit(sinograms, plan.gain), self._room()
+        for n, (turn, views, rows, across) in enumerate(self._directions(part, parts)):
+            stride, targets = stride_of(across), plan.targets[:rows]
+            _spread(*views, unit, frame, *work, sinograms[0], targets, across, stride, *plan.bins)
+            copy_rows(frame, stride, image, width, rows, across, turn, n > 0)
+
+    def _directions(self, part: int, parts: int) -> Iterator[tuple[Any, ...]]:
+        """Whether some views march along columns, their range, and the shape of their frame."""
+        first, last = (self.sinogram_shape[0] * n // parts for n in (part, part + 1))
+        if first < self.plan.along_rows:
+            yield False, (first, min(last, self.plan.along_rows)), *self.size
+        if last > self.plan.along_rows:
+            yield True, (max(first, self.plan.along_rows), last), *self.size[::-1]
+
+    def _room(self) -> tuple[np.ndarray, ...]:
+        """A frame; one of integers, or the lines of a bundle; and a view's lines and samples.
+
+        Each thread keeps its own, since fresh pages would cost a third of the time.
+        """
+        if getattr(_scratch, "layout", None) != (self.size, self.plan.cells):
+            frame, view = (
+                stride_of(self.size[0]) * stride_of(self.size[1]),
+                PHASES * self.plan.cells,
+            )
+            sizes = (frame, "f4"), (max(frame, BUNDLE * view), "i2"), (view, "f4"), (view, "f4")
+            _scratch.room = tuple(_aligned(*size) for size in sizes)
+            _scratch.layout = self.size, self.plan.cells
+        return _scratch.room
+
+
+def _aligned(count: int, dtype: str) -> np.ndarray:
+    array = np.empty(count + BLOCK, dtype)
+    return array[-array.ctypes.data % 64 // array.itemsize :][:count]
+
+
+def _unit(values: np.ndarray, gain: float) -> np.float32:
+    """What the integer 1 stands for. It takes on any NaN or infinity, and passes it on."""
+    return np.float32(max(max(float(values.max()), -float(values.min())) * gain / _LARGEST, 1e-36))
+
+
+@bare_kernel
+def _quantise(
+    target: np.ndarray, at: int, stride: int, source: np.ndarray, rows: int, count: int, unit: float
+) -> None:
+    """Round dense rows of `count` numbers into the rows of `target`, from `at` on, amid zeros."""
+    for n in range(rows * stride):
+        target[np.uintp(n)] = 0
+    for row in range(rows):
+        own, given = target[at + row * stride :], source[row * count :]
+        for n in range(count):
+            own[np.uintp(n)] = np.int32(np.rint(given[np.uintp(n)] / unit))
+
+
+@leaf
+def _block_sum(like: np.ndarray, source: np.ndarray, at: int, offsets: np.ndarray) -> Any:
+    """Of the blocks at these `offsets` from `at`, in the dtype of `like`."""
+    sums = zero(source, _BLOCK)
+    for j in range(len(offsets)):
+        sums = add(sums, load(source, at + offsets[j], _BLOCK))
+    return converted(sums, like)
+
+
+@bare_kernel
+def _project(first: int, last: int, unit: float, frame: np.ndarray, *rest: Any) -> None:
+    lines, samples, sinogram, sources, groups, order, seen, taps, footprints = rest
+    cells, phases, yes, no = len(lines) // PHASES, np.intp(PHASES), np.bool_(True), np.bool_(False)
+    for v in range(first, last):
+        count, reach = seen[v, 1] - seen[v, 0], seen[v, 2]
+        for phase in range(PHASES):
+            for n in range(0, count, BLOCK):
+                group, sums = groups[v, phase, n // BLOCK], zero(lines, _BLOCK)
+                for j in range(group[0], group[1], BUNDLE):
+                    rows = sources[v][j : min(j + BUNDLE, group[1])]
+                    sums = add(sums, _block_sum(lines, frame, seen[v, 0] + n, rows))
+                store(lines, phase * cells + n, sums)
+        copy_rows(lines, cells, samples, phases, phases, count, yes, no)
+        places, weights, bins = taps[v], footprints[v], sinogram[order[v]]
+        for k in range(len(bins)):
+            dots, at, place = zero(samples, LANES), places[k, 0], places[k, 1]
+            for n in range(0, reach, WIDTH):
+                dots = fma(load(weights, place + n, LANES), load(samples, at + n, LANES), dots)
+            bins[k] = unit * total(dots)
+
+
+@bare_kernel
+def _spread(first: int, last: int, unit: float, frame: np.ndarray, *rest: Any) -> None:
+    """The steps of `_project`, each transposed, in reverse order."""
+    bundle, lines, samples, sinogram, targets, across, stride, order, seen, taps, footprints = rest
+    cells, phases, yes, no = len(lines) // PHASES, np.intp(PHASES), np.bool_(True), np.bool_(False)
+    for start in range(first, last, BUNDLE):
+        stop = min(start + BUNDLE, last)
+        for v in range(start, stop):
+            count, reach = seen[v, 1] - seen[v, 0], seen[v, 2]
+            for n in range(0, count * PHASES, WIDTH):
+                store(samples, n, zero(samples, LANES))
+            places, weights, bins = taps[v], footprints[v], sinogram[order[v]]
+            for comb in range(16):  # A neighbour's footprint would wait for this one's stores.
+                for k in range(comb, len(bins), 16):
+                    value, at, place = bins[k], places[k, 0], places[k, 1]
+                    for n in range(0, reach, WIDTH):
+                        before = load(samples, at + n, LANES)
+                        store(samples, at + n, fma(value, load(weights, place + n, LANES), before))
+            copy_rows(samples, phases, lines, count, count, phases, yes, no)
+            own = v % BUNDLE * PHASES * cells
+            _quantise(bundle[own:], np.intp(seen[v, 0]), cells, lines, phases, count, unit)
+        for m in range(len(targets)):
+            for n in range(0, across, BLOCK):
+                before = (
+                    load(frame, m * stride + n, _BLOCK) if start > first else zero(frame, _BLOCK)
+                )
+                sums = _block_sum(frame, bundle, n, targets[m][start:stop])
+                store(frame, m * stride + n, fma(unit, sums, before))

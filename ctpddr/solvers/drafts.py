@@ -1,0 +1,63 @@
+"""Iterate with a cheap draft of the costly operator, and still reach the exact limit.
+
+The draft is applied only to what has changed since the exact operator last was. So its error
+shrinks with the moves of the iterate, and at a fixed point it is zero. This is defect correction.
+"""
+
+import torch
+from torch import Tensor
+
+from ctpddr.solvers.batching import Batched, norm
+from ctpddr.solvers.problem import LinearMap
+
+CORRECT_EVERY = 10  # Each window of the stopping test must see a correction.
+_LAST_DRAFT = 400  # From here on the operator is exact, as the convergence theorems need.
+_RELAPSE = 30.0
+
+
+class Defects(Batched):
+    """Watches the corrections of a run. They grow if the draft is too rough for the problem."""
+
+    per_problem = ("least",)
+
+    def __init__(self) -> None:
+        self.least: Tensor | None = None
+
+    def tolerable(self, iteration: int, drafted: Tensor, exact: Tensor) -> bool:
+        """Whether to go on with the draft, which gave `drafted`. That is overwritten."""
+        defect = norm(drafted.sub_(exact))
+        self.least = defect if self.least is None else torch.minimum(self.least, defect)
+        return iteration < _LAST_DRAFT and bool((defect <= _RELAPSE * self.least).all())
+
+
+class Corrected(LinearMap):
+    """An operator with a draft, for a method that applies it to its iterates once an iteration."""
+
+    def __init__(self, operator: LinearMap) -> None:
+        self.operator, self.anchors = operator, [_Anchor(), _Anchor()]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.anchors[0].apply(self.operator, "forward", x)
+
+    def backward(self, y: Tensor) -> Tensor:
+        return self.anchors[1].apply(self.operator, "backward", y)
+
+
+class _Anchor(Batched):
+    """The last exact product, and what it was of."""
+
+    per_problem = ("point", "product")
+    point: Tensor
+    product: Tensor
+
+    def __init__(self) -> None:
+        self.calls = 0
+
+    def apply(self, operator: LinearMap, way: str, value: Tensor) -> Tensor:
+        calls, self.calls = self.calls, self.calls + 1
+        if operator.draft is None or calls > _LAST_DRAFT:
+            return getattr(operator, way)(value)
+        if calls % CORRECT_EVERY == 0:
+            self.point, self.product = value.clone(), getattr(operator, way)(value)
+            return self.product.clone()
+        return getattr(operator.draft, way)(value - self.point).add_(self.product)
