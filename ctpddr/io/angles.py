@@ -18,6 +18,7 @@ from ctpddr.io.readers.table import TableReader, load_angles
 from ctpddr.io.stored import RawScan
 from ctpddr.limits import MAX_VIEWS, within
 
+_TILT_SUFFIXES = (".tlt", ".rawtlt")  # IMOD's lists of degrees: refined, and as recorded
 _GOLDEN_STEPS = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 
 
@@ -29,6 +30,9 @@ def gather_angles(raw: RawScan, path: Path, options: ScanOptions) -> None:
         _read_file(raw, Path(options.angles))
     elif options.arc is not None or options.endpoint is not None:
         raw.angles = None
+    elif raw.angles is None and (tilts := _tilt_file(path, raw)):
+        _read_file(raw, tilts)
+        raw.notes.append(f"Took the angles from {tilts.name} (--angles or --arc overrides).")
     elif raw.angles is None and (beside := _file_beside(path, raw)):
         # A plain angles.txt among several scans need not be meant for this one.
         meant = path.is_dir() or beside.stem.startswith(path.stem) or options.angle_range
@@ -37,6 +41,8 @@ def gather_angles(raw: RawScan, path: Path, options: ScanOptions) -> None:
             raw.notes.append(f"Took the angles from {beside.name} (--angles or --arc overrides).")
         else:
             raw.notes.append(f"Left {beside.name} aside: it does not list one angle for each view.")
+    if raw.angles is None and options.arc is None and options.endpoint is None:
+        _take_planned(raw)
     if options.angle_range:
         if raw.angles is None:
             raise InputError("--angle-range picks from a list of angles; give --angles FILE too")
@@ -44,7 +50,9 @@ def gather_angles(raw: RawScan, path: Path, options: ScanOptions) -> None:
 
 
 def is_angle_file(path: Path) -> bool:
-    """Whether the name says so, as angles.txt and tooth_theta.npy do."""
+    """Whether the name says so, as angles.txt, tooth_theta.npy and cell.tlt do."""
+    if path.suffix.lower() in _TILT_SUFFIXES:
+        return True
     plain = TableReader.accepts(path) or NpyReader.accepts(path)
     return plain and bool(re.fullmatch(rf"(.*[\W_])?{ANGLES}", path.stem, re.IGNORECASE))
 
@@ -98,6 +106,34 @@ def _likely_range(values: np.ndarray, views: int) -> str:
     return "A:B"
 
 
+def _take_planned(raw: RawScan) -> None:
+    if (degrees := raw.planned_degrees) is None:
+        return
+    raw.angles, raw.angle_unit = degrees, "degrees"
+    guesses = (
+        np.linspace(0, arc, len(degrees), end) for arc in (180, 360) for end in (False, True)
+    )
+    raw.once_misread |= not any(np.allclose(degrees, guess, atol=0.01) for guess in guesses)
+    raw.notes.append(
+        "Took the angles from the file's start and step (--angles or --arc overrides)."
+    )
+    if raw.planned_views != len(degrees):
+        raw.warnings.append(
+            f"{raw.planned_views} views were planned, but the file has {len(degrees)}, which got "
+            "the first angles; if frames were dropped, list the angles with --angles FILE"
+        )
+
+
+def _tilt_file(path: Path, raw: RawScan) -> Path | None:
+    """NAME.tlt or NAME.rawtlt, also for IMOD's NAME_ali.mrc. One that fits comes first."""
+    stems = (path.stem, path.name, re.sub(r"_(pre)?ali$", "", path.stem))
+    with parsing():
+        files = {file.name.lower(): file for file in path.parent.iterdir()}
+    names = (f"{stem}{suffix}".lower() for suffix in _TILT_SUFFIXES for stem in stems)
+    found = list(dict.fromkeys(files[name] for name in names if name in files))
+    return next((file for file in found if _fits(file, raw)), found[0] if found else None)
+
+
 def _file_beside(path: Path, raw: RawScan) -> Path | None:
     """NAME_angles.txt beside a scan; otherwise angles.txt in its folder."""
     folder = path if path.is_dir() else path.parent
@@ -139,6 +175,8 @@ def _read_file(raw: RawScan, path: Path) -> None:
             elif TableReader.accepts(path) or not reader_of(path):
                 raw.angles, raw.angle_unit = load_angles(path)
                 within("angles", len(raw.angles), MAX_VIEWS)
+                if path.suffix.lower() in _TILT_SUFFIXES:
+                    raw.angle_unit = raw.angle_unit or "degrees"
             else:
                 other = load(path, ScanOptions())
                 if other.angles is None and is_list(other.data):

@@ -40,6 +40,12 @@ class BinnedStack(Stack):
             )
         return result
 
+    def stored_bin(self, position: float) -> float:
+        return self.stored.stored_bin(to_stored(position, self.factors[1]))
+
+    def own_bin(self, position: float) -> float:
+        return to_binned(self.stored.own_bin(position), self.factors[1])
+
 
 def to_binned(position: float, factor: int) -> float:
     """A fractional bin or row of the stored detector, on the binned one."""

@@ -1,6 +1,8 @@
 """Which files of a folder are scans."""
 
+import os
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,31 +10,35 @@ from ctpddr.errors import InputError
 from ctpddr.io.angles import is_angle_file
 from ctpddr.io.isolation import isolated, parsing
 from ctpddr.io.options import ScanOptions
-from ctpddr.io.readers import hdf5, load, reader_of, scanner_files, series, table
+from ctpddr.io.readers import hdf5, load, picture, reader_of, scanner_files, series, table
 from ctpddr.io.readers.named import is_list
+from ctpddr.io.readers.picture import PictureReader
 from ctpddr.io.readers.scanner import Contents, ScannerReader
 from ctpddr.io.readers.tiff import TiffReader, load_pages
 from ctpddr.io.stored import ALL
 from ctpddr.preprocess.axes import mass_drift
 
+SUBFOLDER = "a folder (--recursive reads it)"
 _SAMPLED_FILES = 32
+_PROJECTIONS = re.compile(r"proj(?!ect(?!ion))", re.IGNORECASE)
 
 
 def find_scans(
-    folder: Path, options: ScanOptions | None = None
+    folder: Path, options: ScanOptions | None = None, ignored: Collection[Path] = ()
 ) -> tuple[list[Path], list[tuple[Path, str]]]:
     """Return the scans in `folder`, sorted, and each entry passed over with the reason.
 
     A series of TIFF projections is one scan, and its path is a folder: `folder` itself, or a
     subfolder. So is a scanner's folder, unless it holds several scans, which go by their settings
-    files. A damaged file counts as a scan, so that it fails by name later.
+    files. A damaged file counts as a scan, so that it fails by name later. Entries that
+    are `ignored` are in neither list.
 
     Raises:
         InputError: It is unclear what numbered TIFFs are, and `options.tiffs` does not say.
     """
     options = options or ScanOptions()
     with parsing():
-        entries = sorted(folder.iterdir())
+        entries = sorted(path for path in folder.iterdir() if path not in ignored)
         scanner = scanner_files(folder)
         if _is_scanners(folder):
             parts = {path for scan in scanner.scans for path in (scan.path, *scan.files)}
@@ -49,10 +55,11 @@ def find_scans(
                 linked = isolated(hdf5.linked_files, path, work=path.stat().st_size)
                 if path.resolve() not in aside:  # two files may link to each other
                     aside |= dict.fromkeys(linked, f"a part of {path.name}")
+    aside |= _other_pictures(entries, bool(scans), options)
     passed = []
     for path in entries:
         if path not in parts:
-            reason = aside.get(path.resolve()) or _scanners_own(path, scanner)
+            reason = aside.get(Path(os.path.realpath(path))) or _scanners_own(path, scanner)
             if reason := reason or _reason_to_pass(path, options):
                 passed.append((path, reason))
             else:
@@ -60,6 +67,29 @@ def find_scans(
     if scanner.orphans and not scans:  # nothing else can be meant, so it fails by name
         scans = [folder]
     return sorted(scans), passed
+
+
+def _other_pictures(entries: list[Path], in_scan: bool, options: ScanOptions) -> dict[Path, str]:
+    """The pictures that are no sinograms, however they look, with the reason."""
+    pictures = [path for path in entries if PictureReader.accepts(path) and path.is_file()]
+    if in_scan:
+        return {path.resolve(): "a picture beside projections" for path in pictures}
+    fields = any(map(series.role_of, pictures))
+    return {
+        path.resolve(): "a projection (convert them to TIFF, or say --tiffs sinograms)"
+        for run in series.numbered_runs(pictures)
+        if len(run) >= series.LEAST_PROJECTIONS and options.tiffs != "sinograms"
+        if options.tiffs or ((fields or _says_projections(run[0])) and not _says_sinogram(run[0]))
+        for path in run
+    }
+
+
+def _says_projections(file: Path) -> bool:
+    return bool(_PROJECTIONS.search(f"{file.parent.absolute().name} {file.stem}"))
+
+
+def _says_sinogram(file: Path) -> bool:
+    return "sino" in file.stem.lower()
 
 
 def _is_scanners(path: Path) -> bool:
@@ -92,10 +122,13 @@ def _scanners_own(path: Path, scanner: Contents) -> str | None:
             inner = {scan.prefix for scan in scanner_files(path).scans}
             own = own and inner <= {scan.prefix for scan in scanner.scans}
     elif scanner.scans or scanner.reconstructions:
-        own = isinstance(reader_of(path), ScannerReader | TiffReader | table.TableReader)
+        kinds = ScannerReader, TiffReader, PictureReader, table.TableReader
+        own = isinstance(reader_of(path), kinds)
     else:
         prefixes = tuple(orphan.prefix for orphan in scanner.orphans)
-        own = TiffReader.accepts(path) and path.name.startswith(prefixes)
+        own = isinstance(reader_of(path), TiffReader | PictureReader) and path.name.startswith(
+            prefixes
+        )
     return "not the scanner's projections" if own else None
 
 
@@ -111,9 +144,11 @@ def _reason_to_pass(path: Path, options: ScanOptions) -> str | None:
     # What cannot be examined is kept, and fails with its own message when it is opened.
     with suppress(InputError), parsing():
         if path.is_dir():
-            return None if _series_parts(path, options, nested=True) else "a folder"
+            return None if _series_parts(path, options, nested=True) else SUBFOLDER
         if reader_of(path) is None or (path.exists() and not path.is_file()):
-            return "not a format that is read"
+            return "a list of angles" if is_angle_file(path) else "not a format that is read"
+        if PictureReader.accepts(path):
+            return picture.reason_to_pass(path)
         if table.TableReader.accepts(path) and not table.could_be_scan(path):
             return "a list of angles" if is_angle_file(path) else "not a table of a scan"
         if is_angle_file(path) and is_list(load(path, ScanOptions()).data):
@@ -129,11 +164,10 @@ def _series_parts(folder: Path, options: ScanOptions, nested: bool = False) -> s
     files = runs[0]
     if _is_scanners(files[0].parent):  # one of several samples, of which another is called "ref"
         return set()
-    name = f"{files[0].parent.absolute().name} {files[0].stem}"
     if options.tiffs is None:
-        if len(files) < series.LEAST_PROJECTIONS or re.search("sino", files[0].stem, re.IGNORECASE):
+        if len(files) < series.LEAST_PROJECTIONS or _says_sinogram(files[0]):
             return set()
-        if not (flats or darks or re.search(r"proj(?!ect(?!ion))", name, re.IGNORECASE)):
+        if not (flats or darks or _says_projections(files[0])):
             verdict = _look_like_projections(files)
             if verdict is None and not nested:
                 raise InputError(

@@ -1,5 +1,6 @@
 """A stored array seen as sinograms, and the flat and dark fields that go with it."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,10 @@ _NAMES = ("slices", "views", "bins")
 
 
 class Stack:
-    """A stored array seen as (slices, views, bins)."""
+    """A stored array seen as (slices, views, bins), of which the `mirrored` are reversed."""
 
-    def __init__(self, array: Stored, axes: str) -> None:
-        self.array, self.axes = array, axes.split(",")
+    def __init__(self, array: Stored, axes: str, mirrored: Collection[str] = ()) -> None:
+        self.array, self.axes, self.mirrored = array, axes.split(","), mirrored
         sizes = dict(zip(self.axes, array.shape, strict=True))
         self.slices, self.views, self.bins = (sizes.get(name, 1) for name in _NAMES)
         within("slices", self.slices, MAX_SLICES)
@@ -30,9 +31,20 @@ class Stack:
     def read(self, slices: slice, views: slice = ALL) -> np.ndarray:
         """The values in their stored type. An array with no axis of slices gives its only one."""
         parts = {"slices": slices, "views": views, "bins": ALL}
+        if "slices" in self.mirrored and (rows := range(self.slices)[::-1][slices][::-1]):
+            parts["slices"] = slice(rows[0], rows[-1] + 1, rows.step)
         values = self.array.read(tuple(parts[name] for name in self.axes))
+        values = np.flip(values, tuple(k for k, n in enumerate(self.axes) if n in self.mirrored))
         values = values.transpose([self.axes.index(name) for name in _NAMES if name in self.axes])
         return values[tuple(ALL if name in self.axes else None for name in _NAMES)]
+
+    def stored_bin(self, position: float) -> float:
+        """Where a fractional bin of this stack lies in the file, as flags and messages count."""
+        return self.bins - 1 - position if "bins" in self.mirrored else position
+
+    def own_bin(self, position: float) -> float:
+        """The inverse of `stored_bin`."""
+        return self.stored_bin(position)
 
     def sample(self) -> np.ndarray:
         """The middle slice, from at most 256 views."""
@@ -80,7 +92,7 @@ def find_field(raw: RawScan, role: str, data: Stack, options: ScanOptions) -> St
             sizes = dict(zip(names, array.shape, strict=True))
             shared = array.size == data.bins
             if sizes["bins"] == data.bins and (shared or sizes.get("slices", 1) == data.slices):
-                return Stack(array, order)
+                return Stack(array, order, data.mirrored)
     raise InputError(
         f"the {role} field has shape {array.shape}, but the detector has {data.slices} rows of "
         f"{data.bins} bins; give a matching one with --{role}"

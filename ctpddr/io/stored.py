@@ -24,6 +24,9 @@ class Stored(ABC):
     shape: tuple[int, ...]
     files: tuple[Path, ...] = ()
     unit: str | None = None
+    axes: str | None = None  # as an attribute names them
+    identity: object = None  # equal for the several names of one array
+    written = True  # False where the file only reserves it
     fragile = False  # whether reading runs C code that a damaged file could crash
 
     @abstractmethod
@@ -58,6 +61,42 @@ class InMemory(Stored):
         return np.asarray(self.values[index])
 
 
+class Constant(Stored):
+    """One value throughout."""
+
+    def __init__(self, value: float, shape: tuple[int, ...]) -> None:
+        self.value, self.shape = value, shape
+
+    def fetch(self, index: Index) -> np.ndarray:
+        return np.broadcast_to(self.value, self.shape)[index]
+
+
+class Squeezed(Stored):
+    """An array without its axes of length 1. It keeps at least two."""
+
+    def __init__(self, source: Stored) -> None:
+        self.source, self.kept = source, long_axes(source.shape)
+        self.shape = tuple(source.shape[axis] for axis in self.kept)
+        for name in ("files", "unit", "axes", "identity", "written", "fragile"):
+            setattr(self, name, getattr(source, name))
+
+    def fetch(self, index: Index) -> np.ndarray:
+        parts = dict(zip(self.kept, index, strict=True))
+        values = self.source.fetch(tuple(parts.get(a, ALL) for a in range(len(self.source.shape))))
+        return values.reshape([values.shape[axis] for axis in self.kept])
+
+
+def long_axes(shape: tuple[int, ...]) -> list[int]:
+    """The axes whose length is not 1, and others if those are fewer than two."""
+    spare = [axis for axis, side in enumerate(shape) if side == 1][: max(0, len(shape) - 2)]
+    return [axis for axis in range(len(shape)) if axis not in spare]
+
+
+def without_extra_axes(array: Stored) -> Stored:
+    """`array`, squeezed if it has more axes than a stack."""
+    return Squeezed(array) if len(array.shape) > 3 else array
+
+
 class Frames(Stored):
     """Some frames of an array, by ascending position along its first axis."""
 
@@ -89,6 +128,14 @@ class RawScan:
         notes: Sentences on choices that the reader made.
         warnings: Sentences on what may be wrong.
         objection: Why it is not a scan, unless the user says both its axes and its kind.
+        usual_axes: The order of a stack's axes that the format favours, unless the data objects.
+        pitches: The pixel size in mm along the stored axes -1 and -2.
+        unclear_pitch: Why a pixel size in the file cannot be used.
+        mirrored: The stored axes, of -1 and -2, that run backwards.
+        center_hints: The stored bins that a rough rotation centre in the file may mean.
+        planned_degrees: Angles from a start and a step, for want of a list.
+        planned_views: How many of those were to be taken.
+        once_misread: Whether the first release made a wrong image of this file.
     """
 
     data: Stored
@@ -110,6 +157,14 @@ class RawScan:
     warnings: list[str] = field(default_factory=list)
     objection: str | None = None
     center_row: float | None = None
+    usual_axes: str | None = None
+    pitches: dict[int, float] = field(default_factory=dict)
+    unclear_pitch: str | None = None
+    mirrored: set[int] = field(default_factory=set)
+    center_hints: list[float] = field(default_factory=list)
+    planned_degrees: np.ndarray | None = None
+    planned_views: int = 0
+    once_misread: bool = False
 
 
 def require_real(dtype: np.dtype) -> None:

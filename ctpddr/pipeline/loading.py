@@ -54,7 +54,8 @@ def read_scan(
     Each keyword is the command line's flag of that name; None leaves it to the file or the data.
 
     Args:
-        path: A .npy, .npz, TIFF, HDF5, NeXus, MATLAB or text file, or a folder of TIFF projections.
+        path: A NumPy, TIFF, HDF5, NeXus, MATLAB, MRC, PNG, JPEG, BMP or text file, or a folder
+            of TIFF projections.
         slices: An index, for one 2D sinogram, or a range, as `slice(2, 5)` or "2:5". Of a
             cone beam they are slices of the volume, and the rows that see them are read.
         {options}

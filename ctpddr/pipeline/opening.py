@@ -14,7 +14,7 @@ from ctpddr.io.binning import BinnedStack, to_binned
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.tiff import TiffReader
 from ctpddr.io.stack import Stack, check_shape, field_in, find_field
-from ctpddr.io.stored import RawScan
+from ctpddr.io.stored import RawScan, Squeezed
 from ctpddr.pipeline.cone_scan import ConeScan
 from ctpddr.pipeline.line_integrals import LineIntegrals, Samples, mended, spread
 from ctpddr.pipeline.scan import Scan
@@ -34,8 +34,10 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
     path = Path(path).absolute()
     raw = readers.load(path, options)
     check_shape(raw.data.shape)
+    if options.axes and "slices" not in options.axes and 1 in raw.data.shape:
+        raw.data = Squeezed(raw.data)
     gather_angles(raw, path, options)
-    data = Stack(raw.data, _axes(raw, path, options))
+    data = _oriented(raw, _axes(raw, path, options))
     if isinstance(options.angles, int) and options.angles != data.views:
         raise InputError(
             f"--angles says {options.angles} views but the data, of shape {raw.data.shape}, "
@@ -46,6 +48,7 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
     angles = None if raw.angles is None else listed_radians(raw, data.views, options)
 
     cone, stored, binning = _is_cone(raw, data, options), data, options.binning
+    _take_pitches(raw, data, cone, options)
     data = _binned(stored, options)
     probe = spread(0, data.slices)
     values = data.read(probe)
@@ -59,9 +62,9 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
     if options.remove_stripes:
         without_stripes(np.zeros((2, data.bins)))  # fail now if algotom is missing
 
-    lengths, center = _lengths(raw, options), options.center
+    lengths = _lengths(raw, options)
     center, stated_center = (
-        None if c is None else to_binned(c, binning) for c in (center, raw.center)
+        None if c is None else data.own_bin(c) for c in (options.center, raw.center)
     )
     if stated := [f"{k} {v:g}" for k, v in raw.lengths.items() if k not in options.lengths]:
         unit = f", in {raw.length_unit}" if raw.length_unit else ""
@@ -91,7 +94,33 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
         (*raw.warnings,),
         _is_enclosed(probed, geometry.angles),
         probed,
+        tuple(map(data.own_bin, raw.center_hints if data.axes[-1] == "bins" else ())),
+        raw.once_misread,
     )
+
+
+def _oriented(raw: RawScan, axes: str) -> Stack:
+    """The stack, with the detector's flips undone."""
+    names = axes.split(",")
+    flipped = {names[axis] for axis in raw.mirrored} - {"views"}
+    mirrored = sorted(flipped, reverse=True)
+    if mirrored:
+        counted = " --center counts them as they are stored." * ("bins" in mirrored)
+        raw.notes.append(
+            f"Reversed the {' and the '.join(mirrored)}, as the detector is flipped.{counted}"
+        )
+    return Stack(raw.data, axes, mirrored)
+
+
+def _take_pitches(raw: RawScan, data: Stack, cone: bool, options: ScanOptions) -> None:
+    """Turn the pixel sizes along the stored axes into lengths."""
+    along = {name: raw.pitches.get(k - len(data.axes)) for k, name in enumerate(data.axes)}
+    if width := along["bins"] or (raw.pitches.get(-1) if data.axes[-1] == "slices" else None):
+        raw.lengths["bin_width"], raw.length_unit = width, "mm"
+        if (cone or options.tilt) and (height := along["slices"]):
+            raw.lengths["row_height"] = height
+    elif raw.unclear_pitch and not options.bin_width:
+        raw.warnings.append(f"{raw.unclear_pitch}, so a bin counts as 1; give --bin-width")
 
 
 def _is_cone(raw: RawScan, data: Stack, options: ScanOptions) -> bool:
@@ -196,7 +225,7 @@ def _axes(raw: RawScan, path: Path, options: ScanOptions) -> str:
         return axes
     views = options.angles if isinstance(options.angles, int) else None
     views = views if raw.angles is None else len(raw.angles)
-    axes, reason = decide_axes(shape, sample, views, may_assume=not TiffReader.accepts(path))
+    axes, reason = decide_axes(shape, sample, views, not TiffReader.accepts(path), raw.usual_axes)
     raw.notes.append(f"Read the shape {shape} as {axes}: {reason} (--axes overrides).")
     return axes
 
@@ -224,6 +253,7 @@ def _line_integrals(
         return LineIntegrals(data, Normaliser("counts"), flat, dark)
     if options.open_beam:
         columns = np.arange(stored.bins)[parse_range("open_beam", options.open_beam)]
+        columns = stored.bins - 1 - columns if "bins" in stored.mirrored else columns
         columns = np.flatnonzero(np.bincount(columns // options.binning) == options.binning)
         if not len(columns):
             raise InputError(f"--open-beam picks none of the {stored.bins} bins; give other ones")

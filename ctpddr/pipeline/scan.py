@@ -3,7 +3,6 @@
 import builtins
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
-from ctpddr.io.binning import to_stored
 from ctpddr.io.options import ScanOptions
 from ctpddr.pipeline.line_integrals import LineIntegrals, Samples, mended
 from ctpddr.preprocess import calibration, grids
@@ -59,6 +57,8 @@ class Scan:
         enclosed: Whether most slices of a stack lack air at the detector's edges. No slice is
             then levelled as if it were air, which would set it apart from its neighbours.
         probed: `lines.probe` of all slices. A pickle leaves it out.
+        center_hints: The bins that a rough centre in the file may mean.
+        once_misread: Whether the first release made a wrong image of it.
     """
 
     lines: LineIntegrals
@@ -74,6 +74,8 @@ class Scan:
     warnings: tuple[str, ...]
     enclosed: bool | None
     probed: Samples | None = field(repr=False)
+    center_hints: tuple[float, ...] = ()
+    once_misread: bool = False
 
     is_cone = False
 
@@ -217,12 +219,16 @@ class Scan:
         return Tilt(degrees, self.center_row, center, self.row_height / self.geometry.bin_width)
 
     def _settled(self, axis: Axis, slices: range, notes: list[str], warnings: list[str]) -> Axis:
-        given, stored = self.stated_center, partial(to_stored, factor=self.options.binning)
+        given, stored = self.stated_center, self.lines.data.stored_bin
         if self.options.center is None and given is not None:
             notes.append(
                 f"Took the rotation centre, bin {stored(given):g}, from the file (--center)."
             )
         measured, bins = self.lines.normaliser.kind != "minus-log", self.geometry.bins
+        if given is None and self.center_hints:
+            hinted = calibration.weigh_hints(axis, bins, self.center_hints, stored, notes, warnings)
+            if hinted:
+                return hinted
         return calibration.settle_center(
             axis, bins, slices, given, measured, stored, notes, warnings
         )

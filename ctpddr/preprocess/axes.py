@@ -9,6 +9,8 @@ from ctpddr.preprocess.filters import robust_std
 
 _CLEARLY = 3.0
 _CONVINCING, _NO_EVIDENCE = 0.12, 0.3
+_WILD = 20.0  # times the usual peak of a line: a damaged value, which would hide all others
+_MOST_WILD = 3  # More of them may be a small object.
 _SAME_SUM = "then every view has about the same sum"
 _ORDERS = {
     2: ["views,bins", "bins,views"],
@@ -20,7 +22,11 @@ _ORDERS = {
 
 
 def decide_axes(
-    shape: tuple[int, ...], sample: Callable[[str], np.ndarray], views: int | None, may_assume: bool
+    shape: tuple[int, ...],
+    sample: Callable[[str], np.ndarray],
+    views: int | None,
+    may_assume: bool,
+    favoured: str | None = None,
 ) -> tuple[str, str]:
     """Return the order of the axes, and the reason.
 
@@ -29,12 +35,15 @@ def decide_axes(
         sample: Returns a sinogram from the middle of the array, for an order of its axes.
         views: The number of angles, if known.
         may_assume: Whether a stack is (slices, views, bins) unless the data says otherwise.
+        favoured: The order that takes that one's place.
     """
-    orders = _ORDERS[len(shape)]
+    orders = sorted(_ORDERS[len(shape)], key=lambda order: order != favoured)
 
     def count(order: str, name: str = "views") -> int:
         return shape[order.split(",").index(name)]
 
+    if len(shape) == 3 and shape[-1] == 1:  # one sinogram with an axis to spare
+        orders = [order for order in orders if order.endswith("slices")]
     fitting = [order for order in orders if count(order) == views]
     usual, *others = fitting or orders
     reason = f"only that fits the {views} angles" if fitting else "that is the usual order"
@@ -55,7 +64,7 @@ def decide_axes(
         return rare, _SAME_SUM
     if clear:
         return best, _SAME_SUM
-    if len(shape) == 3 and rival and not may_assume:
+    if len(shape) == 3 and min(shape) > 1 and rival and not may_assume:
         raise InputError(
             f"the {shape[0]} pages may be sinograms or projections; "
             f"say --axes {usual} or --axes {rival}"
@@ -128,8 +137,11 @@ def mass_drift(lines: np.ndarray) -> float:
     have that property once their logarithm is taken.
     """
     lines = lines.astype(float)
-    finite = np.isfinite(lines)
-    lines = np.where(finite, lines, np.median(lines[finite]) if finite.any() else 0.0)
+    sound = np.isfinite(lines)
+    if sound.any() and (peak := np.median(np.abs(lines).max(axis=1, where=sound, initial=0))):
+        wild = sound & (np.abs(lines) > _WILD * peak)
+        sound &= ~wild | (wild.sum() > _MOST_WILD)
+    lines = np.where(sound, lines, np.median(lines[sound]) if sound.any() else 0.0)
     lines /= np.abs(lines).max() or 1.0
     sums = lines.mean(axis=1)
     stray = np.abs(sums - np.median(sums)) > 10 * robust_std(sums - np.median(sums))

@@ -3,7 +3,7 @@
 What the user gives stands. It is tested all the same, and draws a warning if it fits badly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -141,6 +141,38 @@ def settle_center(
     return Axis(center, min(2.0, max(axis.error, abs(center - axis.center) / 2)))
 
 
+def weigh_hints(
+    axis: Axis,
+    bins: int,
+    hints: Sequence[float],
+    stored: Callable[[float], float],
+    notes: list[str],
+    warnings: list[str],
+) -> Axis | None:
+    """The axis at one of the bins that a file's estimate may mean, unless the data knows better."""
+    if axis.lean:
+        return None
+    clear = _can_tell(axis.error, bins)
+    hint = min(hints, key=lambda hint: abs(hint - (axis.center if clear else (bins - 1) / 2)))
+    miss, said = abs(hint - axis.center), f"the rotation centre at bin {stored(hint):g}"
+    if not clear or miss <= max(_CLOSE, 3 * axis.error):
+        finding = "agrees" if clear else "cannot confirm it, so check the image"
+        notes.append(f"Took {said} from the file; the data {finding} (--center overrides).")
+        if not clear and (rivals := [h for h in hints if h != hint and 1 < 8 * h / bins < 7]):
+            warnings.append(
+                f"the file may mean {said} or at {stored(rivals[0]):g}, and the data cannot tell; "
+                "check the image, and settle it with --center"
+            )
+        return Axis(hint, min(2.0, axis.error))
+    notes.append(f"The file estimates {said}, but the data fits another better.")
+    if miss > max(3, bins / 50):
+        warnings.append(
+            f"the file puts {said}, but the data gives {stored(axis.center):.1f}, which is used; "
+            "check the image, and settle it with --center"
+        )
+    return None
+
+
 def doubts(geometry: Geometry, probes: Probes, guessed: bool, centers: np.ndarray) -> list[str]:
     """What else is wrong with the data or its angles, that an image could fit all the same.
 
@@ -205,6 +237,10 @@ def _line(slices: np.ndarray, centers: np.ndarray, errors: np.ndarray) -> Axis |
     return None
 
 
+def _can_tell(error: float, bins: int) -> bool:
+    return error < max(1.0, bins / 64)
+
+
 def _choose_center(
     center: float,
     error: float,
@@ -219,7 +255,7 @@ def _choose_center(
     already, so they must speak more clearly.
     """
     middle = (bins - 1) / 2
-    if not error < max(1.0, bins / 64):
+    if not _can_tell(error, bins):
         finding = "the data cannot tell where it is, so check the image"
     elif abs(center - middle) < max(_CLOSE, (1 if measured else 4) * error):
         remark = ", so check the image" if abs(center - middle) > 1 else ""

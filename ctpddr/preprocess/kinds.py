@@ -34,6 +34,8 @@ def decide_kind(values: np.ndarray) -> tuple[str, str]:
             return "minus-log", "they are fractions that rise towards the detector's middle"
         if 2 < high < min(2 * bins, 1000):
             return "minus-log", "they are fractions, above transmission and below usual counts"
+    if 0 < low < 0.25 * high and min(edges.min(), np.median(finite)) > 0.8 * high:
+        return "counts", "most are bright, as at the detector's edges, around a deep shadow"
     raise InputError(
         "it is unclear what the values are; say --data-kind minus-log for line integrals, "
         "--data-kind transmission, or --data-kind counts (with --flat or --open-beam)"

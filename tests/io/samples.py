@@ -1,9 +1,11 @@
 """Small scans with known answers, and writers for every format."""
 
 import h5py
+import mrcfile
 import numpy as np
 import scipy.io
 import tifffile
+from PIL import Image
 
 from ctpddr import ParallelBeam, phantoms
 
@@ -75,6 +77,34 @@ def write_mat73(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
+def write_mrc(path, values, angstroms=0, extended=0):
+    with mrcfile.new(path, overwrite=True) as file:
+        file.set_data(np.ascontiguousarray(values))
+        file.set_extended_header(np.ones(extended, "u1"))
+        file.voxel_size = angstroms
+    return path
+
+
+def levels(dtype="u1"):
+    """The sinogram as grey levels that fill their type."""
+    return np.round(sinogram() / 2 * np.iinfo(dtype).max).astype(dtype)
+
+
+def write_picture(path, mode="L", **options):
+    Image.fromarray(levels()).convert(mode).save(path, **options)
+    return path
+
+
+def write_with_thumbnail(path, values, first=False, shape=(8, 12, 3), marked=True, **options):
+    with tifffile.TiffWriter(path) as file:
+        for small in (first, not first):
+            if small:
+                file.write(np.ones(shape, "u1"), subfiletype=int(marked), **options)
+            else:
+                file.write(values, photometric="minisblack", **options)
+    return path
+
+
 def saved(folder, values, name="scan.npy"):
     with (folder / name).open("wb") as file:
         np.save(file, values)
@@ -91,6 +121,10 @@ WRITERS = {
     "big.tiff": lambda path, x: tifffile.imwrite(path, x, byteorder=">", bigtiff=True),
     "zlib.tif": lambda path, x: tifffile.imwrite(path, x, compression="zlib"),
     "imagej.tif": lambda path, x: tifffile.imwrite(path, x, imagej=True, truncate=True),
+    "ome.tif": lambda path, x: tifffile.imwrite(path, x, ome=True, photometric="minisblack"),
+    "thumbnail.tif": write_with_thumbnail,
+    "plain.mrc": write_mrc,
+    "big.st": lambda path, x: write_mrc(path, x.astype(">f4"), extended=200),
     "v5.mat": lambda path, x: scipy.io.savemat(path, {"s": {"sino": x, "angles": DEGREES}}),
     "v7.mat": lambda path, x: scipy.io.savemat(path, {"x": x}, do_compression=True),
     "v73.mat": lambda path, x: write_mat73(path, {"sinogram": x, "theta": DEGREES}),

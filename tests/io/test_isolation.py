@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from ctpddr import InputError
 from ctpddr.io import isolation
@@ -19,8 +20,14 @@ FILES = {
     "exchange.h5": samples.write_exchange,
     "nexus.nxs": samples.write_nexus,
     "table.csv": lambda path: np.savetxt(path, samples.sinogram(), "%.5f", ","),
+    "grey.png": samples.write_picture,
+    "deep.png": lambda path: Image.fromarray(samples.levels("u2")).save(path),
+    "palette.png": lambda path: samples.write_picture(path, "P"),
+    "grey.bmp": samples.write_picture,
+    "rgb.bmp": lambda path: samples.write_picture(path, "RGB"),
+    "grey.jpg": lambda path: samples.write_picture(path, quality=95),
 }
-CHECKSUMMED = ("stored.npz", "packed.npz", "v7.mat")
+CHECKSUMMED = ("stored.npz", "packed.npz", "v7.mat", "grey.png", "deep.png", "palette.png")
 
 
 def outcome(path):
@@ -55,6 +62,8 @@ def test_a_mutated_file_is_refused_or_keeps_its_meaning(tmp_path, name):
         path.write_bytes(changed)
         if scan := outcome(path):
             assert np.isfinite(scan.sinogram).all()
+            if name.endswith(".jpg"):  # It has no checksum, and each byte bears on many pixels.
+                continue
             assert scan.sinogram.shape == good.sinogram.shape, at
             # Without a checksum, a changed byte of the data is just another measurement.
             wrong = np.mean(scan.sinogram != good.sinogram)

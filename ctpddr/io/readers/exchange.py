@@ -1,18 +1,84 @@
-"""Data Exchange: /exchange/data, data_white, data_dark and theta."""
+"""Data Exchange: /exchange/data, data_white, data_dark and theta, and the APS's stand-ins."""
+
+import numpy as np
 
 from ctpddr.io.options import ScanOptions
-from ctpddr.io.readers.named import Arrays, from_names
-from ctpddr.io.stored import RawScan
+from ctpddr.io.readers.lengths import take_pitch
+from ctpddr.io.readers.named import Arrays, from_names, matching
+from ctpddr.io.stored import Constant, RawScan, Stored
+from ctpddr.limits import MAX_VIEWS, within
 
 DATA = "exchange/data"
 FIELDS = ("exchange/data_white", "exchange/data_dark")
 _ORDERS = {"theta:y:x": "views,slices,bins", "y:theta:x": "slices,views,bins"}
+_ROTATION = "process/acquisition/rotation/"
 
 
 def from_arrays(arrays: Arrays, options: ScanOptions) -> RawScan:
     """Read the standard layout. The `axes` attribute may put the slices first."""
     raw = from_names(arrays, options, DATA)
     raw.notes = [note for note in raw.notes if note.startswith("Took the angles")]
+    numbers = {key: array for key, array in arrays.items() if array.size == 1}
     if len(raw.data.shape) == 3:
-        raw.axes = _ORDERS.get(getattr(raw.data, "axes", None) or "theta:y:x")
+        raw.axes = _ORDERS.get(raw.data.axes or "theta:y:x")
+    along = raw.axes.split(",").index("views") if raw.axes else 0
+    if len(raw.data.shape) > 1:
+        for role in ("flat", "dark"):
+            if not getattr(options, role):
+                _replace_placeholder(raw, role, along, numbers)
+        if raw.angles is None:
+            _plan_angles(raw, raw.data.shape[along], numbers)
+    if not raw.lengths:
+        _take_pitches(raw, numbers)
     return raw
+
+
+def _replace_placeholder(raw: RawScan, role: str, along: int, numbers: Arrays) -> None:
+    """A field that was not measured is missing or one frame of zeros, and has a stated level."""
+    frame = tuple(1 if axis == along else side for axis, side in enumerate(raw.data.shape))
+    field: Stored | None = getattr(raw, role)
+    if field and (field.size > np.prod(frame) or (field.written and field.whole().any())):
+        return
+    key = f"process/acquisition/{role}_fields/{role}_field_value"
+    level = numbers[key].whole().item() if key in numbers else 0
+    if 0 < level < np.inf:
+        setattr(raw, role, Constant(level, frame))
+        raw.notes.append(f"Took the {role} field, {level:g} counts, from {key} (--{role}).")
+        raw.once_misread = True
+    elif field and (role == "flat" or field.size < np.prod(frame) or not field.written):
+        setattr(raw, role, None)
+        raw.notes.append(f"Left the {role} field aside: it is blank.")
+
+
+def _plan_angles(raw: RawScan, views: int, numbers: Arrays) -> None:
+    start, step, count = (
+        numbers.get(f"{_ROTATION}rotation_{name}", numbers.get(_ROTATION + name))
+        for name in ("start", "step", "num_angles")
+    )
+    if not (start and step and step.whole().item()):
+        return
+    within("views", views, MAX_VIEWS)
+    first, each = (
+        np.degrees(a.whole().item())
+        if (a.unit or "").lower().startswith("rad")
+        else a.whole().item()
+        for a in (start, step)
+    )
+    raw.planned_degrees = first + each * np.arange(views)
+    raw.planned_views = int(count.whole().item()) if count else views
+
+
+def _take_pitches(raw: RawScan, numbers: Arrays) -> None:
+    """The size at the sample, or the camera's own if nothing magnifies or bins it."""
+    instrument = {k: v for k, v in numbers.items() if k.startswith(("measurement/", "exchange/"))}
+    factors = matching(instrument, "magnification|binning_[xy]")
+    direct = all(instrument[key].whole().item() in (0, 1) for key in factors)
+    for axis, letter in (-1, "x"), (-2, "y"):
+        keys = matching(numbers, f"actual_pixel_size_{letter}|{letter}_(actual_)?pixel_size")
+        keys += [key for key in instrument if key.endswith("objective/resolution")]
+        if direct:  # A plain pixel_size is not of the standard, so neither is its unit.
+            keys += matching(instrument, f"pixel_size_{letter}")
+            keys += [key for key in matching(instrument, "pixel_size") if numbers[key].unit]
+        for key in keys:
+            if axis not in raw.pitches and not (axis == -1 and raw.unclear_pitch):
+                take_pitch(raw, axis, numbers[key].whole().item(), numbers[key].unit, "m")

@@ -12,8 +12,8 @@ from ctpddr.errors import InputError
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers import exchange, nexus
 from ctpddr.io.readers.base import Reader
-from ctpddr.io.readers.named import Arrays, from_names, matching
-from ctpddr.io.stored import Index, RawScan, Stored
+from ctpddr.io.readers.named import Arrays, data_name, from_names, matching, take_pixel_size
+from ctpddr.io.stored import Index, RawScan, Stored, without_extra_axes
 from ctpddr.limits import MAX_ENTRIES, MAX_WHOLE_BYTES, within
 
 
@@ -31,6 +31,7 @@ class Dataset(Stored):
         self.axes = _text(dataset.attrs.get("axes"))
         home = Path(dataset.file.filename)
         self.identity = (home, h5py.h5o.get_info(dataset.id).addr)
+        self.written = bool(dataset.is_virtual or dataset.id.get_storage_size())
         parts = [name for name, *_ in dataset.external or ()]
         if dataset.is_virtual:
             parts += [s.file_name for s in dataset.virtual_sources() if s.file_name != "."]
@@ -89,7 +90,7 @@ def contents(path: Path, transposed: bool = False) -> tuple[Arrays, dict[str, Pa
                     if item.id not in parents and not key.startswith("#"):
                         queue.append((name + "/", item, (*parents, group.id)))
                 elif isinstance(item, h5py.Dataset) and _is_numeric(item):
-                    arrays[name] = Dataset(item, path, name, transposed)
+                    arrays[name] = without_extra_axes(Dataset(item, path, name, transposed))
     return arrays, dangling
 
 
@@ -122,12 +123,16 @@ class Hdf5Reader(Reader):
         if lost:
             raise missing_file(list(dict.fromkeys(str(dangling[name]) for name in lost)))
         if keys or matching(arrays, "rotation_angle"):
-            return nexus.from_arrays(arrays, options)
+            with _open(path) as file:
+                return nexus.from_arrays(arrays, file, options)
         if (options.dataset or exchange.DATA).strip(
             "/"
         ) == exchange.DATA and exchange.DATA in arrays:
             return exchange.from_arrays(arrays, options)
-        return from_names(arrays, options)
+        name = data_name(arrays, options)
+        raw = from_names(arrays, options, name)
+        take_pixel_size(raw, arrays, name)
+        return raw
 
 
 def _open(path: Path) -> Any:
@@ -183,6 +188,8 @@ def _follow(group: Any, key: str) -> Any:
 
 def _is_numeric(dataset: Any) -> bool:
     if dataset.shape is None or dataset.dtype.kind not in "iuf":
+        return False
+    if np.any(dataset.attrs.get("MATLAB_empty", 0)):  # It holds the shape of [].
         return False
     return _text(dataset.attrs.get("MATLAB_class")) not in ("char", "logical")
 

@@ -12,7 +12,7 @@ from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers import hdf5
 from ctpddr.io.readers.base import Reader
 from ctpddr.io.readers.named import Arrays, data_name, from_names
-from ctpddr.io.stored import InMemory, RawScan, Stored
+from ctpddr.io.stored import InMemory, RawScan, Stored, without_extra_axes
 from ctpddr.limits import MAX_WHOLE_BYTES, within
 
 
@@ -59,7 +59,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
         for key in value.dtype.names:
             yield from _flatten(f"{name}/{key}", value[key].item())
     elif value.dtype.kind in "iuf":
-        yield name, InMemory(value)
+        yield name, without_extra_axes(InMemory(value))
 
 
 def _take_helsinki(raw: RawScan, parameters: Arrays) -> None:

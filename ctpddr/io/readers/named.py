@@ -1,6 +1,5 @@
 """Pick a scan out of named arrays, as .npz, MATLAB and HDF5 files hold them."""
 
-import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 
 from ctpddr.errors import InputError
 from ctpddr.io.options import LENGTHS, ScanOptions
+from ctpddr.io.readers.lengths import millimetres, take_pitch
 from ctpddr.io.stored import RawScan, Stored
 from ctpddr.limits import MAX_VIEWS, within
 
@@ -22,8 +22,6 @@ _NOT_ANGLES = (
     r"time|sec|stamp|ind|idx|frame|number|count|exposure|key|pos|coord|bin|det|(^|_)[stuxyz]s?$"
 )
 _DATA = (r"sino(gram)?s?", r"data|proj(ection)?s?|counts")
-_PITCH = "x_pixel_size|actual_pixel_size_x"
-_MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
 def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) -> RawScan:
@@ -32,7 +30,7 @@ def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) ->
     raw = RawScan(arrays[name])
     if sum(map(_is_image, arrays.values())) > 1 and not options.dataset:
         raw.notes.append(f"Read the array {name} (--dataset picks another).")
-    others = {key: array for key, array in arrays.items() if key != name}
+    others = {key: array for key, array in arrays.items() if key != name and array.size}
     # Far from the data, "center" or "dark" may as well belong to a slit or a shutter.
     groups = ("", name.rpartition("/")[0])
     beside = [key for key in others if key.rpartition("/")[0] in groups]
@@ -53,12 +51,17 @@ def from_names(arrays: Arrays, options: ScanOptions, name: str | None = None) ->
     stated = [key for key in beside if key in numbers]
     if key := nearest(matching(stated, "cent(er|re)|rotation_cent(er|re)"), name):
         raw.center = numbers[key].whole().item()
-    for length in LENGTHS:
-        if key := nearest(matching(stated, length), name):
-            raw.lengths[length] = numbers[key].whole().item()
-    if not raw.lengths and (key := nearest(matching(numbers, _PITCH), name)):
-        _take_pitch(raw, numbers[key])
+    keys = {length: nearest(matching(stated, length), name) for length in LENGTHS}
+    _take_lengths(raw, {length: numbers[key] for length, key in keys.items() if key})
     return raw
+
+
+def take_pixel_size(raw: RawScan, arrays: Arrays, near: str) -> None:
+    """Take a pixel size under the name that NeXus or Data Exchange gives it."""
+    numbers = [key for key, array in arrays.items() if array.size == 1]
+    key = nearest(matching(numbers, "x_pixel_size|actual_pixel_size_x"), near)
+    if key and not raw.lengths:
+        take_pitch(raw, -1, arrays[key].whole().item(), arrays[key].unit)
 
 
 def data_name(arrays: Arrays, options: ScanOptions) -> str:
@@ -132,11 +135,13 @@ def _is_image(array: Stored) -> bool:
     return len(array.shape) in (2, 3) and array.size > max(array.shape)
 
 
-def _take_pitch(raw: RawScan, array: Stored) -> None:
-    unit = (array.unit or "").lower().replace("μ", "µ").removesuffix("s")
-    pitch = array.whole().item() * _MILLIMETRES.get(unit, math.nan)
-    if 0 < pitch < math.inf:
-        raw.lengths["bin_width"], raw.length_unit = pitch, "mm"
+def _take_lengths(raw: RawScan, stated: Arrays) -> None:
+    """They stay in their own unit, unless they have several."""
+    raw.lengths = {length: array.whole().item() for length, array in stated.items()}
+    scales = {length: millimetres(array.unit) for length, array in stated.items()}
+    if all(scales.values()) and len(set(scales.values())) > 1:
+        raw.lengths = {length: raw.lengths[length] * (scales[length] or 1) for length in stated}
+        raw.length_unit, raw.once_misread = "mm", True
 
 
 def _lookup(arrays: Arrays, wanted: str, complaint: str) -> str:

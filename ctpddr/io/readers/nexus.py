@@ -1,6 +1,7 @@
 """NXtomo and beamline NeXus: one stack of frames, sorted by `image_key`."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ctpddr.errors import InputError
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers import named
 from ctpddr.io.readers.named import Arrays, matching, nearest
+from ctpddr.io.readers.nexus_detector import take_detector
 from ctpddr.io.stored import Frames, RawScan
 from ctpddr.limits import MAX_VIEWS, within
 
@@ -15,15 +17,16 @@ _ALIGNMENT, _PROJECTION, _FLAT, _DARK, _INVALID = range(-1, 4)
 _MOTOR = re.compile(r"theta|angle|omega|(?<![a-z])rot", re.IGNORECASE)
 
 
-def from_arrays(arrays: Arrays, options: ScanOptions) -> RawScan:
+def from_arrays(arrays: Arrays, file: Any, options: ScanOptions) -> RawScan:
     """Find the frames, their keys and the rotation motor, with or without a `definition`."""
     stacks = {name: array for name, array in arrays.items() if len(array.shape) == 3}
     # NeXus links one dataset under several names.
-    unique = {getattr(stacks[n], "identity", n): n for n in reversed(matching(stacks, "data"))}
+    unique = {stacks[n].identity: n for n in reversed(matching(stacks, "data"))}
     choices = {name: stacks[name] for name in sorted(unique.values())}
     name = named.data_name(arrays if options.dataset else choices or arrays, options)
     raw = named.from_names(arrays, options, name)
     raw.notes.clear()
+    take_detector(raw, arrays, name, file, options)
     frames = raw.data.shape[0]
     within("frames", frames, MAX_VIEWS)
     if len(raw.data.shape) == 3:

@@ -12,31 +12,24 @@ from numpy.lib import format as npy_format
 from ctpddr.errors import InputError
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
-from ctpddr.io.stored import Index, RawScan, Stored, require_real
+from ctpddr.io.stored import Index, RawScan, Stored, long_axes, require_real
 
 
-class NpyArray(Stored):
-    """An array of at most three axes, in .npy form, in a stream of `length` bytes."""
+class PlainArray(Stored):
+    """An array of at most three axes whose values lie side by side, from `offset` on."""
 
-    def __init__(self, path: Path, length: int) -> None:
-        self.files = (path,)
-        with self.stream() as stream, warnings.catch_warnings(action="ignore"):
-            start = stream.tell()
-            if npy_format.read_magic(stream) == (1, 0):
-                header = npy_format.read_array_header_1_0(stream)
-            else:
-                header = npy_format.read_array_header_2_0(stream)
-            self.shape, self.fortran, self.dtype = header
-            self.offset = stream.tell()
-        self.claimed = self.size * self.dtype.itemsize
-        self.present = length - (self.offset - start)
+    dtype: np.dtype
+    offset: int
+    present: int  # the bytes from there to the end
+    fortran = False
 
     def verify(self) -> None:
         """Refuse a header that does not fit the data."""
         require_real(self.dtype)
-        if self.claimed != self.present or min(self.shape, default=0) < 0:
+        claimed = self.size * self.dtype.itemsize
+        if claimed != self.present or min(self.shape, default=0) < 0:
             raise InputError(
-                f"the header claims {self.claimed:,} bytes but {self.present:,} follow, so the "
+                f"the header claims {claimed:,} bytes but {self.present:,} follow, so the "
                 "file is damaged or cut short; copy or export it again"
             )
 
@@ -64,6 +57,23 @@ class NpyArray(Stored):
                     target[at : at + count] = values.reshape(count, shape[2])[:, parts[2]]
         result = result.reshape(result.shape[extra:])
         return result.T if self.fortran else result
+
+
+class NpyArray(PlainArray):
+    """An array in .npy form, in a stream of `length` bytes."""
+
+    def __init__(self, path: Path, length: int) -> None:
+        self.files = (path,)
+        with self.stream() as stream, warnings.catch_warnings(action="ignore"):
+            start = stream.tell()
+            if npy_format.read_magic(stream) == (1, 0):
+                header = npy_format.read_array_header_1_0(stream)
+            else:
+                header = npy_format.read_array_header_2_0(stream)
+            shape, self.fortran, self.dtype = header
+            self.offset = stream.tell()
+        self.shape = tuple(shape[axis] for axis in long_axes(shape)) if len(shape) > 3 else shape
+        self.present = length - (self.offset - start)
 
 
 class NpyReader(Reader):

@@ -12,7 +12,7 @@ from ctpddr.errors import InputError
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
 from ctpddr.io.readers.named import DARK, FLAT
-from ctpddr.io.readers.tiff import Pages, TiffReader, objection
+from ctpddr.io.readers.tiff import Pages, TiffReader, scan_in
 from ctpddr.io.stored import RawScan
 
 LEAST_PROJECTIONS = 8  # fewer numbered files are not taken for a scan unasked
@@ -36,7 +36,8 @@ class Layout(NamedTuple):
 
 def role_of(path: Path) -> str | None:
     """Return "flat" or "dark" where the name says so."""
-    return next((role for role, name in _ROLES.items() if name.fullmatch(path.stem)), None)
+    stem = path.stem.lower().removesuffix(".ome")
+    return next((role for role, name in _ROLES.items() if name.fullmatch(stem)), None)
 
 
 def tiffs_in(folder: Path) -> list[Path]:
@@ -54,15 +55,16 @@ def layout(folder: Path) -> Layout:
     for subfolder in inner:
         if role := role_of(subfolder):
             roles[role] += tiffs_in(subfolder)
-    runs = _runs(roles[None])
+    runs = numbered_runs(roles[None])
     if not runs and (roles["flat"] or roles["dark"]):
         for subfolder in inner:
             if not role_of(subfolder):
-                runs += _runs([path for path in tiffs_in(subfolder) if not role_of(path)])
+                runs += numbered_runs([path for path in tiffs_in(subfolder) if not role_of(path)])
     return Layout(sorted(runs, key=len, reverse=True), roles["flat"], roles["dark"])
 
 
-def _runs(files: list[Path]) -> list[list[Path]]:
+def numbered_runs(files: list[Path]) -> list[list[Path]]:
+    """The sets of files whose names differ only in numbers, each in its order."""
     runs = defaultdict(list)
     for path in files:
         if match := _NUMBERED.fullmatch(path.stem):
@@ -131,7 +133,8 @@ class SeriesReader(Reader):
                 f"the numbering jumps from {files[odd[0]].name} to {files[odd[0] + 1].name}; "
                 "restore the missing projections, or list the others' angles with --angles FILE"
             )
-        raw = RawScan(Pages(files), axes="views,slices,bins", objection=objection(files[0]))
+        raw = scan_in(files, options)
+        raw.axes = "views,slices,bins"
         if named is not None and not isinstance(options.angles, str | tuple):
             raw.angles, raw.angle_unit = named, "degrees"
             raw.notes.append("Took the angles from the file names (--angles overrides).")

@@ -1,10 +1,11 @@
 """TIFF files: one sinogram, or a stack with one page for each sinogram or projection."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,20 @@ from ctpddr.errors import InputError
 from ctpddr.io.isolation import isolated
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
-from ctpddr.io.stored import Index, RawScan, Stored, require_real
+from ctpddr.io.readers.tiff_metadata import take_metadata
+from ctpddr.io.stored import ALL, Index, RawScan, Stored, require_real
 from ctpddr.limits import MAX_RAYS, MAX_VIEWS, within
+
+_FIRST_PRIVATE_TAG = 32768
+
+
+class _Part(NamedTuple):
+    """The images of one file. Its `headers` are the pages that are no thumbnails."""
+
+    images: int
+    shape: tuple[int, ...]
+    headers: list[int]
+    thumbnails: int
 
 
 class Pages(Stored):
@@ -23,33 +36,52 @@ class Pages(Stored):
 
     def __init__(self, files: Sequence[Path]) -> None:
         self.files = tuple(files)
-        self.counts, shapes = zip(*(_describe(path, len(files) > 1) for path in files), strict=True)
+        self.parts = [_describe(path, len(files) > 1) for path in files]
+        shapes = [part.shape for part in self.parts]
         for path, shape in zip(files, shapes, strict=True):
             if shape != shapes[0]:
                 raise InputError(
                     f"{path.name} is {shape} but {files[0].name} is {shapes[0]}; "
                     "keep only one scan's images in the folder"
                 )
-        pages = sum(self.counts)
+        pages = sum(part.images for part in self.parts)
         self.shape = shapes[0] if pages == 1 else (pages, *shapes[0])
 
     def fetch(self, index: Index) -> np.ndarray:
-        wanted = np.arange(sum(self.counts))[index[0] if len(index) == 3 else slice(None)]
+        wanted = np.arange(self.shape[0])[index[0]] if len(index) == 3 else np.arange(1)
         planes, first = [], 0
-        for path, count in zip(self.files, self.counts, strict=True):
+        for path, (count, _, headers, _) in zip(self.files, self.parts, strict=True):
             here = wanted[(wanted >= first) & (wanted < first + count)] - first
             first += count
             if len(here):
                 with _open(path, len(self.files) > 1) as file:
-                    planes += [_plane(file, int(page), index[-2:]) for page in here]
+                    planes += [_plane(file, headers, int(page), index[-2:]) for page in here]
         return np.stack(planes) if len(index) == 3 else planes[0]
+
+
+class _Lines(Stored):
+    """A stack that was saved with an extra axis, and so has one page for each of its lines."""
+
+    fragile = True
+
+    def __init__(self, pages: Pages, shape: tuple[int, ...]) -> None:
+        self.pages, self.shape, self.files = pages, shape, pages.files
+
+    def fetch(self, index: Index) -> np.ndarray:
+        lines = range(self.shape[1])[index[1]]
+        starts = (plane * self.shape[1] for plane in range(self.shape[0])[index[0]])
+        parts = (slice(at + lines.start, at + lines.stop, lines.step) for at in starts)
+        return np.stack([self.pages.fetch((part, ALL, index[2]))[:, 0] for part in parts])
 
 
 class _Complaints(logging.Handler):
     """tifffile logs a broken chain of pages and carries on with fewer of them."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.last = record.getMessage()
+        # A private tag that cannot be read says nothing of the image.
+        tag = re.search(r"TiffTag (\d+) @\d+> invalid", record.getMessage())
+        if not tag or int(tag[1]) < _FIRST_PRIVATE_TAG:
+            self.last = record.getMessage()
 
     last = ""
 
@@ -61,7 +93,8 @@ def _open(path: Path, name_it: bool) -> Iterator[Any]:
     complaints, logger = _Complaints(logging.ERROR), logging.getLogger("tifffile")
     logger.addHandler(complaints)
     try:
-        with tifffile.TiffFile(path) as file:
+        # As OME or Micro-Manager, it would also open the other files of a set, and count theirs.
+        with tifffile.TiffFile(path, is_ome=False, is_mmstack=False) as file:
             yield file
         if complaints.last:
             raise ValueError(complaints.last.rpartition("> ")[2])
@@ -74,12 +107,13 @@ def _open(path: Path, name_it: bool) -> Iterator[Any]:
         logger.removeHandler(complaints)
 
 
-def _describe(path: Path, name_it: bool) -> tuple[int, tuple[int, ...]]:
-    """The number of pages, and their shape."""
+def _describe(path: Path, name_it: bool) -> _Part:
     import tifffile
 
     with _open(path, name_it) as file:
-        page = file.pages[0]
+        within("pages", len(file.pages), MAX_VIEWS)
+        headers = _without_thumbnails(file)
+        page = file.pages[headers[0]]
         require_real(np.dtype(page.dtype))
         within("values in one page", page.size, MAX_RAYS)
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
@@ -88,66 +122,63 @@ def _describe(path: Path, name_it: bool) -> tuple[int, tuple[int, ...]]:
                 "a codec; run: pip install imagecodecs"
             )
         # tifffile and others store a stack of three or four planes as one "colour" page.
-        if page.ndim != 2 and not (page.axes == "SYX" and len(file.pages) == 1):
+        if page.ndim != 2 and not (page.axes == "SYX" and len(headers) == 1):
             raise InputError("this is a colour image; export the measured values in grey")
-        count = len(file.pages)
-        within("pages", count, MAX_VIEWS)
-        if count == 1 or file.is_imagej or file.is_shaped:
-            declared = sum(part.size for part in file.series) // (page.shape[-2] * page.shape[-1])
+        count, thumbnails = len(headers), len(file.pages) - len(headers)
+        if (count == 1 or file.is_imagej or file.is_shaped) and not file.pages[0].is_ome:
+            full = [part for part in file.series if not thumbnails or _alike(part.keyframe, page)]
+            declared = sum(part.size for part in full) // (page.shape[-2] * page.shape[-1])
             spare = file.filehandle.size - page.dataoffsets[0] - page.nbytes
-            if declared == 1 and page.is_final and spare >= page.nbytes and not spare % page.nbytes:
+            hides_more = page.is_final and spare >= page.nbytes and not spare % page.nbytes
+            if declared == 1 and hides_more and not thumbnails:
                 raise ValueError("it holds more images than its header lists")
             if count not in (1, declared):  # ImageJ writes only the first header of a large stack
                 raise ValueError(f"it has {count} of {declared} pages")
             count = declared
-        return count, page.shape[-2:]
+        return _Part(count, page.shape[-2:], headers, thumbnails)
 
 
-def objection(path: Path) -> str | None:
-    """Why the pages of this file are not the views or the slices of one scan, if they are not."""
-    import tifffile
-
-    with _open(path, False) as file:
-        page, series = file.pages[0], file.series[0]
-        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
-            colours = page.colormap.astype(float)
-            ramp = np.linspace(0, colours.max(), colours.shape[1])
-            if np.abs(colours - ramp).max() > 0.01 * colours.max():
-                return (
-                    "its values are indices into a palette of colours; export the measured values "
-                    "in grey or, if the palette is only for display, say --data-kind and --axes"
-                )
-        sizes = dict(zip(series.axes[:-2], series.shape[:-2], strict=True))
-        extra = {axis: size for axis, size in sizes.items() if size > 1}
-        # Programs also label the only axis of a plain stack as time or as channels.
-        if len(extra) > 1 or (
-            extra.get("C", 5) <= 4 and (file.imagej_metadata or {}).get("mode") == "composite"
-        ):
-            words = {"T": "time points", "C": "channels", "Z": "planes"}
-            held = " of ".join(
-                f"{size} {words.get(axis, 'images')}" for axis, size in extra.items()
-            )
-            return (
-                f"it holds {held} (axes {series.axes}), which are not one scan; save each time "
-                "point or channel in a file of its own"
-            )
-    return None
+def _without_thumbnails(file: Any) -> list[int]:
+    """A thumbnail is marked as reduced, or is the only page of at most half the others' sides."""
+    pages = [(p.imagelength, p.imagewidth, p.is_reduced) for p in file.pages]
+    rows, columns, _ = max(pages, key=lambda page: page[0] * page[1])
+    marked = {k for k, (r, c, reduced) in enumerate(pages) if reduced and r * c < rows * columns}
+    small = {k for k, (r, c, _) in enumerate(pages) if 0 < 2 * r <= rows and 0 < 2 * c <= columns}
+    aside = marked | small if len(small - marked) == 1 else marked
+    return [k for k in range(len(pages)) if k not in aside]
 
 
-def _plane(file: Any, number: int, index: Index) -> np.ndarray:
-    headers = len(file.pages)
-    page = file.pages[number if headers > 1 else 0].aspage()
-    shape = file.pages[0].shape[-2:]
-    if page.shape[-2:] != shape or page.dtype != file.pages[0].dtype:
+def _alike(page: Any, other: Any) -> bool:
+    return bool(page.shape[-2:] == other.shape[-2:] and page.dtype == other.dtype)
+
+
+def scan_in(files: Sequence[Path], options: ScanOptions) -> RawScan:
+    """The pages of these files, with what the first one says about them."""
+    pages = Pages(files)
+    raw = RawScan(pages)
+    with _open(files[0], len(files) > 1) as file:
+        take_metadata(raw, file, file.pages[pages.parts[0].headers[0]], options)
+        if len(files) == 1 and pages.shape[-2] == 1 and file.is_shaped:
+            shape = tuple(side for side in file.series[0].shape if side > 1)
+            raw.data = _Lines(pages, shape) if len(shape) == 3 else pages
+    if thumbnails := sum(part.thumbnails for part in pages.parts):
+        raw.notes.append(f"Left out {thumbnails} thumbnail page{'s' * (thumbnails > 1)}.")
+    return raw
+
+
+def _plane(file: Any, headers: list[int], number: int, index: Index) -> np.ndarray:
+    first, lone = file.pages[headers[0]], len(headers) == 1
+    page, shape = file.pages[headers[0 if lone else number]].aspage(), first.shape[-2:]
+    if not _alike(page, first):
         raise InputError("the pages differ in shape or type; save each scan in a file of its own")
     if not all(page.databytecounts) or not all(page.dataoffsets):
         raise ValueError("a part of the image is missing")
     if not page.is_final:
-        return page.asarray().reshape(-1, *shape)[number if headers == 1 else 0][index].copy()
+        return page.asarray().reshape(-1, *shape)[number if lone else 0][index].copy()
     if sum(page.databytecounts) != page.nbytes:
         raise ValueError("the image's shape does not fit its data")
     dtype = page.dtype.newbyteorder(file.byteorder)
-    skipped = number * shape[0] * shape[1] * dtype.itemsize if headers == 1 else 0
+    skipped = number * shape[0] * shape[1] * dtype.itemsize if lone else 0
     plane = np.memmap(file.filehandle.path, dtype, "r", page.dataoffsets[0] + skipped, shape)
     return np.array(plane[index])
 
@@ -164,4 +195,4 @@ class TiffReader(Reader):
     fragile = True
 
     def load(self, path: Path, options: ScanOptions) -> RawScan:
-        return RawScan(Pages([path]), objection=objection(path))
+        return scan_in([path], options)
