@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line can answer before torc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ctpddr.operators.safe_loading import allow_geometries
+
 if TYPE_CHECKING:
     from ctpddr.errors import BackendError, ConvergenceWarning, DivergenceError, InputError
     from ctpddr.geometry import ConeBeam, FanBeam, ParallelBeam
@@ -49,6 +51,9 @@ _HOMES = {
     "solvers.saddle": ("solve_saddle",),
 }
 _SUBMODULES = ("adapters", "phantoms", "priors", "theory")
+
+allow_geometries()
+del allow_geometries
 
 
 def __getattr__(name: str) -> Any:

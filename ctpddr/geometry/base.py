@@ -1,14 +1,16 @@
 """What all geometries share, and tables that are looked up by the type of a geometry."""
 
 import math
+import sys
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, SupportsIndex, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ctpddr.choices import count, number, one_of, positive
 from ctpddr.errors import InputError
+from ctpddr.geometry.angles import checked_angles
 
 T = TypeVar("T")
 
@@ -24,12 +26,14 @@ class Geometry:
         separable: Whether each row of a volume's data sees just one slice, as `plane` does.
         full_arc: The radians over which a count of views is spread.
         arguments: Those of the constructor, each of which is kept under its name.
+        recorded: Whether any process can build it from its `record`. This is not inherited.
     """
 
     beam: ClassVar[str]
     ndim: ClassVar[int] = 2
     separable: ClassVar[bool] = False
     full_arc: ClassVar[float] = math.pi
+    recorded: ClassVar[bool] = False
     arguments: ClassVar[tuple[str, ...]] = (
         "size", "angles", "bins", "bin_width", "pixel_size", "center",
     )  # fmt: skip
@@ -50,9 +54,10 @@ class Geometry:
         pixel_size: float = 1.0,
         center: float | None = None,
     ) -> None:
+        require_constant(angles=angles, bin_width=bin_width, pixel_size=pixel_size, center=center)
         fields = vars(self)
         fields["size"] = self._checked_size(size)
-        fields["angles"] = _checked_angles(angles, self.full_arc)
+        fields["angles"] = checked_angles(angles, self.full_arc)
         fields["bin_width"] = positive("bin_width", bin_width)
         fields["pixel_size"] = positive("pixel_size", pixel_size)
         shadow = self._shadow(max(self.size[-2:]) * self.pixel_size)
@@ -60,8 +65,9 @@ class Geometry:
         fields["bins"] = covering if bins is None else count("bins", bins)
         fields["center"] = (self.bins - 1) / 2 if center is None else number("center", center)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, recorded: bool = False) -> None:
         _TYPES.setdefault(cls.__name__, cls)
+        cls.recorded = recorded
 
     @property
     def views(self) -> int:
@@ -163,6 +169,10 @@ class Geometry:
     def __hash__(self) -> int:
         return hash(self._key())
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """With no NumPy array in it, which `torch.load(..., weights_only=True)` would refuse."""
+        return (restore, (self.record(),)) if self.recorded else super().__reduce_ex__(protocol)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a geometry cannot be changed; use geometry.replace({name}=...)")
 
@@ -196,20 +206,19 @@ def require_geometry(value: Any) -> Geometry:
     return value
 
 
-def _checked_angles(angles: Any, arc: float) -> NDArray[np.float64]:
-    if hasattr(angles, "detach"):
-        angles = angles.detach().cpu().tolist()
-    if np.ndim(angles) == 0:
-        views = count("angles (as a count of views)", angles)
-        radians = np.linspace(0, arc, views, endpoint=False, dtype=np.float64)
-    else:
-        try:
-            radians = np.array(angles, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise InputError("angles holds something other than numbers; give radians") from None
-    if radians.ndim != 1 or radians.size == 0:
-        raise InputError(f"angles has shape {radians.shape}; give one angle for each view")
-    if not np.isfinite(radians).all():
-        raise InputError("angles holds NaN or infinity; drop those views or give their angles")
-    radians.flags.writeable = False
-    return radians
+def require_constant(**values: Any) -> None:
+    """Refuse tensors that autograd follows, whose derivative would be lost in silence."""
+    torch: Any = sys.modules.get("torch")
+    for name, value in values.items():
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if hasattr(part, "requires_grad") and (
+                part.requires_grad or torch.autograd.forward_ad.unpack_dual(part)[1] is not None
+            ):
+                raise InputError(
+                    f"there is no gradient with respect to {name}; detach it, or give plain numbers"
+                )
+
+
+def restore(entry: Mapping[str, Any]) -> Geometry:
+    """What a pickle calls, so its address must stay. It checks all that a constructor does."""
+    return Geometry.from_record(entry)

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctpddr.choices import count, number, positive
+from ctpddr.geometry.base import require_constant
 from ctpddr.geometry.fan import FanBeam
 from ctpddr.geometry.point_source import PointSource
 
 
-class ConeBeam(PointSource):
+class ConeBeam(PointSource, recorded=True):
     """Rays from a point source that circles in the plane z = 0, where they are a `FanBeam`.
 
     Volumes are (D, H, W), and their data (rows, views, bins). Slice k lies at
@@ -58,6 +59,7 @@ class ConeBeam(PointSource):
         center_row: float | None = None,
         z_offset: float = 0.0,
     ) -> None:
+        require_constant(row_height=row_height, center_row=center_row, z_offset=z_offset)
         self._place_source(source_to_axis, source_to_detector, size, pixel_size)
         super().__init__(size, angles, bins, bin_width, pixel_size, center)
         fields = vars(self)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ctpddr.geometry.point_source import PointSource
 
 
-class FanBeam(PointSource):
+class FanBeam(PointSource, recorded=True):
     """Rays from a point source at source_to_axis (sin t, -cos t) to a flat detector.
 
     Args:

@@ -5,7 +5,7 @@ import numpy as np
 from ctpddr.geometry.base import Geometry
 
 
-class ParallelBeam(Geometry):
+class ParallelBeam(Geometry, recorded=True):
     """Parallel rays: the ray at angle t through (x, y) meets the detector at x cos t + y sin t.
 
     Args:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ctpddr.choices import positive
 from ctpddr.errors import InputError
-from ctpddr.geometry.base import Geometry
+from ctpddr.geometry.base import Geometry, require_constant
 
 
 class PointSource(Geometry):
@@ -31,6 +31,7 @@ class PointSource(Geometry):
         return 1.4 * self.source_to_axis / self.pixel_size - 2
 
     def _place_source(self, to_axis: float, to_detector: float, size: Any, pixel: float) -> None:
+        require_constant(source_to_axis=to_axis, source_to_detector=to_detector, pixel_size=pixel)
         vars(self)["source_to_axis"] = positive("source_to_axis", to_axis)
         vars(self)["source_to_detector"] = positive("source_to_detector", to_detector)
         if self.source_to_detector < self.source_to_axis:
