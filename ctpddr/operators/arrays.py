@@ -13,8 +13,11 @@ from ctpddr.errors import InputError
 Array = TypeVar("Array", Tensor, np.ndarray)
 
 
-def as_real_tensor(name: str, value: Any) -> Tensor:
-    """Return `value` as float64 if it is that already, and otherwise as float32."""
+def as_real_tensor(name: str, value: Any, *, dual: bool = False) -> Tensor:
+    """Return `value` as float64 if it is that already, and otherwise as float32.
+
+    It may carry a forward-mode tangent only if the caller can pass that on, and says `dual`.
+    """
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise InputError(f"{name} is a masked array; fill it, and mask rays with weights=0")
@@ -26,18 +29,21 @@ def as_real_tensor(name: str, value: Any) -> Tensor:
             raise InputError(f"{name} holds {array.dtype}; give an array of real numbers")
         wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         value = torch.from_numpy(np.array(array, np.float64 if wide else np.float32, order="C"))
-    if not torch.compiler.is_compiling() and forward_ad.unpack_dual(value).tangent is not None:
+    if not (dual or torch.compiler.is_compiling()) and forward_ad.unpack_dual(value)[1] is not None:
         raise InputError(
-            "forward-mode derivatives are not implemented; use backward() or torch.autograd.grad"
+            f"there is no forward-mode derivative with respect to {name}; "
+            "use backward() or torch.autograd.grad"
         )
     if value.is_complex():
         raise InputError(f"{name} is complex; pass its real part or its magnitude")
     return value if value.dtype == torch.float64 else value.float()
 
 
-def as_batch(name: str, value: Any, shape: tuple[int, ...]) -> tuple[Tensor, tuple[int, ...]]:
+def as_batch(
+    name: str, value: Any, shape: tuple[int, ...], *, dual: bool = False
+) -> tuple[Tensor, tuple[int, ...]]:
     """Return `value` as a contiguous (B, *shape) tensor, and its leading dimensions."""
-    tensor = as_real_tensor(name, value)
+    tensor = as_real_tensor(name, value, dual=dual)
     found = tuple(tensor.shape)
     leading, own = found[: -len(shape)], found[-len(shape) :]
     if own != shape:

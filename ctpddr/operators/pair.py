@@ -1,21 +1,17 @@
-"""The base of all projectors: shapes, dtypes, autograd and the torch custom op."""
+"""The base of all projectors: shapes, dtypes, and the way to the torch op."""
 
-import itertools
-import weakref
-from typing import Any, Literal
+import json
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry, require_geometry
-from ctpddr.operators.arrays import Array, as_batch, full_precision, like
+from ctpddr.operators import custom_op
+from ctpddr.operators.arrays import Array, as_batch, like
+from ctpddr.operators.custom_op import TRANSPOSE, Direction
 
-Direction = Literal["R", "R*", "V", "V*"]
-TRANSPOSE: dict[Direction, Direction] = {"R": "R*", "R*": "R", "V": "V*", "V*": "V"}
-
-_live: "weakref.WeakValueDictionary[int, ProjectorPair]" = weakref.WeakValueDictionary()
-_handles = itertools.count()
+__all__ = ["TRANSPOSE", "Direction", "ProjectorPair"]
 
 
 class ProjectorPair(nn.Module):
@@ -29,6 +25,8 @@ class ProjectorPair(nn.Module):
         directions: Which of R, R*, V and V* it can compute.
     """
 
+    _rebuilt = False
+
     def __init__(
         self, geometry: Geometry, *, matched: bool, directions: tuple[Direction, ...]
     ) -> None:
@@ -36,7 +34,13 @@ class ProjectorPair(nn.Module):
         self.geometry = require_geometry(geometry)
         self.matched = matched
         self.directions = directions
-        self._register()
+
+    def __init_subclass__(cls, rebuilt: bool = False, **others: Any) -> None:
+        """A class is `rebuilt` if a graph can make its like from the geometry and `_keywords`."""
+        super().__init_subclass__(**others)
+        cls._rebuilt = rebuilt
+        if rebuilt:
+            custom_op.BUILDERS[cls.__name__] = cls
 
     @property
     def description(self) -> str:
@@ -79,57 +83,44 @@ class ProjectorPair(nn.Module):
         return f"{self.description}, {self.geometry}"
 
     def _project(self, value: Any, direction: Direction) -> Any:
-        if direction not in self.directions:
-            raise InputError(
-                f"{self.description} has no exact transpose ({direction}), so it has no adjoint "
-                "and no true gradient; call backproject, or use ctpddr.Projector"
-            )
-        name, source, target = "the image", self.geometry.size, self.geometry.sinogram_shape
+        name, source, target = "the image", *self._shapes
         if direction in ("R*", "V*"):
             name, source, target = "the sinogram", target, source
-        batch, leading = as_batch(name, value, source)
+        batch, leading = as_batch(name, value, source, dual=True)
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
         # The dispatcher takes a tenth of a small projection, so plain calls go around it.
-        plain = type(batch) is Tensor and batch.is_cpu and not batch.requires_grad
-        plain = plain and not (
-            torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-        )
-        project = _run if plain and not torch.jit.is_tracing() else torch.ops.ctpddr.project
-        return like(value, project(batch, self._handle, direction, list(target)), leading)
+        plain = not traced and type(batch) is Tensor and batch.is_cpu
+        plain = plain and not torch._C._are_functorch_transforms_active()
+        if direction not in self.directions or (plain and not custom_op.has_derivative(batch)):
+            return like(value, custom_op.run(self, batch, direction, list(target)), leading)
+        pair = self._name_in_graphs() if traced else self._token
+        return like(value, torch.ops.ctpddr.project(batch, pair, direction, list(target)), leading)
+
+    def _keywords(self) -> dict[str, Any] | None:
+        """The words that build an equal pair on this geometry, or None if none do."""
+        return None
+
+    def _name_in_graphs(self) -> str:
+        keywords = self._keywords() if self._record else None
+        if keywords is None:
+            return self._token
+        return custom_op.recipe(type(self).__name__, keywords, self._record)
 
     def _register(self) -> None:
-        self._handle = next(_handles)
-        _live[self._handle] = self
+        """Note what a call needs of the geometry, since `torch.compile` trips over its array."""
+        self._shapes = self.geometry.size, self.geometry.sinogram_shape
+        self._token = custom_op.new_token(self)
+        carried = self._rebuilt and self.geometry.recorded
+        self._record = json.dumps(self.geometry.record()) if carried else ""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "geometry":
+            self._register()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_token": "", "_record": ""}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._register()
-
-
-# An op takes no Python objects, so it finds its projector by a handle. The shape of the result is
-# an argument because compiled graphs are cached across processes, in which handles differ.
-_OP = "ctpddr::project"
-torch.library.define(_OP, "(Tensor batch, int handle, str direction, int[] shape) -> Tensor")
-
-
-def _allocate(batch: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
-    return batch.new_empty(batch.shape[0], *shape)
-
-
-def _run(batch: Tensor, handle: int, direction: Direction, shape: list[int]) -> Tensor:
-    if len(batch) == 0:
-        return _allocate(batch, handle, direction, shape)
-    with full_precision(batch):
-        return _live[handle].compute(batch.detach().contiguous(), direction)
-
-
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.pair, ctx.direction = _live[inputs[1]], inputs[2]
-
-
-def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-    return ctx.pair._project(gradient, TRANSPOSE[ctx.direction]), None, None, None
-
-
-torch.library.impl(_OP, "default", _run)
-torch.library.register_fake(_OP, _allocate)
-torch.library.register_autograd(_OP, _backward, setup_context=_remember)

@@ -69,7 +69,7 @@ KERNELS[FanBeam] = Kernels(_traced(fan_kernel), lanes=8)
 KERNELS[ConeBeam] = Kernels(_cone, models=CONE_MODELS, unmatched="pixel")
 
 
-class Projector(ProjectorPair):
+class Projector(ProjectorPair, rebuilt=True):
     """Matrix-free projection R and back projection V*, on any device and any batch.
 
     `projector(x)` is R x, `projector.adjoint(z)` is R* z, and `projector.backproject(z)` is V* z,
@@ -124,6 +124,9 @@ class Projector(ProjectorPair):
 
     def with_geometry(self, geometry: Geometry) -> "Projector":
         return Projector(geometry, self.model, self.back_model)
+
+    def _keywords(self) -> dict[str, Any]:
+        return {"model": self.model, "back_model": self.back_model}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_kernels": {}}

@@ -159,7 +159,7 @@ def test_threads_do_not_change_the_result(geometry, slices, threads):
 def test_is_a_well_formed_custom_op():
     projector = Projector(ParallelBeam(6, 3), "strip", "line")
     image = torch.rand(2, 6, 6, dtype=torch.float64, requires_grad=True)
-    torch.library.opcheck(torch.ops.ctpddr.project.default, (image, projector._handle, "R", [3, 6]))
+    torch.library.opcheck(torch.ops.ctpddr.project.default, (image, projector._token, "R", [3, 6]))
     assert torch.autograd.gradgradcheck(lambda x: projector.backproject(projector(x)) ** 2, image)
     compiled = torch.compile(projector, fullgraph=True, backend="aot_eager")
     assert torch.equal(compiled(image), projector(image))

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ctpddr import InputError, Projector, Reconstructor
+from ctpddr import InputError, Reconstructor
 from ctpddr.choices import METHODS
 from ctpddr.priors.tv import HuberConjugate
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
@@ -90,8 +90,8 @@ def test_inside_a_compiled_model():
     assert distance(*gradients) < 1e-4
 
 
-@pytest.mark.parametrize("module", [Projector(GEOMETRY).adjoint, Reconstructor(GEOMETRY)])
-def test_forward_mode_is_refused_rather_than_wrong(module):
+def test_forward_mode_is_refused_rather_than_wrong():
+    module = Reconstructor(GEOMETRY)
     with pytest.raises(InputError, match="forward-mode"):
         torch.func.jvp(module, (BATCH,), (BATCH,))
     with torch.autograd.forward_ad.dual_level(), pytest.raises(InputError, match="forward-mode"):
