@@ -3,6 +3,7 @@
 import math
 import re
 import weakref
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -31,11 +32,12 @@ _WIDEST_STRIP_FAN = 25
 """Degrees from the central ray. `strip_fanflat` is 2.5% off there, 6% at 30 and 30% at 39."""
 
 
-class AstraProjector(base.LibraryPair):
+class AstraProjector(base.LibraryPair, rebuilt=True):
     """ASTRA's projectors.
 
     On the CPU, both models have exact transposes. On CUDA, ASTRA has only `joseph` with `pixel`
-    and neither transpose, so there is no adjoint and no gradient.
+    and neither transpose, so there is no adjoint and no gradient. The CUDA path is experimental:
+    it has run only against a stand-in.
 
     Args:
         geometry: A ParallelBeam, a FanBeam or, on CUDA, a ConeBeam.
@@ -80,7 +82,10 @@ class AstraProjector(base.LibraryPair):
         return f"ASTRA {'CUDA' if self._on_gpu else 'CPU'} {self.model}/{self.back_model}"
 
     def with_geometry(self, geometry: Geometry) -> "AstraProjector":
-        return AstraProjector(geometry, self.model, self.back_model, self._device_argument)
+        return AstraProjector(geometry, self.model, self.back_model, self._device_name)
+
+    def _keywords(self) -> dict[str, Any]:
+        return {"model": self.model, "back_model": self.back_model, "device": self._device_name}
 
     def _run(self, slices: Tensor, direction: Direction) -> Tensor:
         geometry = self.geometry
@@ -99,6 +104,34 @@ def usable_astra_gpu(library: str, device: base.Device) -> torch.device:
     if not astra.use_cuda():
         raise BackendError(f"{library} needs a build of ASTRA that can use this GPU; {_INSTALL}")
     return device
+
+
+def call_on_gpu(call: Callable[[Tensor, Tensor], object], source: Tensor, target: Tensor) -> None:
+    """Have `call(source, target)` fill a blank `target`, or raise.
+
+    ASTRA raises nothing when it runs out of memory. It leaves `target` as it was or, in 3D, zeroed.
+    Zeros may also be right. The difference of two calls on positive inputs settles that.
+    """
+    call(source, target)
+    if _peak(target) > 0 or not math.isfinite(size := _peak(source)):
+        return
+    if size == 0:
+        target.zero_()
+        return
+    offset, of_offset = torch.full_like(source, 2), torch.zeros_like(target)
+    call(offset, of_offset)
+    call(offset.addcdiv_(source, source.new_tensor(size)), target.zero_())
+    if not (_peak(of_offset) > 0 and _peak(target) > 0):
+        raise BackendError(
+            "ASTRA gave NaN or nothing but zeros, with no error, so the GPU is out of memory or no "
+            "ray meets the image; call torch.cuda.empty_cache(), give a smaller batch or volume, "
+            "or use the native backend"
+        )
+    target.sub_(of_offset).mul_(size)
+
+
+def _peak(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values, math.inf))
 
 
 def _astra() -> Any:
@@ -128,7 +161,7 @@ class _Handle:
         self, geometry: Geometry, kind: str, beam: Any, volume: Any, gpu: int | None
     ) -> None:
         astra, options = _astra(), None if gpu is None else {"GPUIndex": gpu}
-        self._geometry = geometry
+        self._geometry, self._on_gpu = geometry, kind.startswith("cuda")
         self._api = astra.projector3d if kind == "cuda3d" else astra.projector
         self._id = astra.create_projector(kind, beam, volume, options)
         weakref.finalize(self, self._api.delete, self._id)
@@ -139,9 +172,15 @@ class _Handle:
         return slices.new_full((len(slices), *shape), math.nan)
 
     def _project(self, source: Tensor, target: Tensor, forward: bool) -> None:
-        if source.is_cuda:  # ASTRA's stream does not wait for torch's, which fills `target`.
-            torch.cuda.current_stream().synchronize()
-        (self._api.direct_FP if forward else self._api.direct_BP)(self._id, source, out=target)
+        def call(source: Tensor, target: Tensor) -> None:
+            if source.is_cuda:  # ASTRA's stream does not wait for torch's, which fills `target`.
+                torch.cuda.current_stream().synchronize()
+            (self._api.direct_FP if forward else self._api.direct_BP)(self._id, source, out=target)
+
+        if self._on_gpu:
+            call_on_gpu(call, source, target)
+        else:
+            call(source, target)
 
 
 class _Plane(_Handle):
@@ -163,14 +202,13 @@ class _Plane(_Handle):
         if axis_shift(geometry):
             beam = astra.geom_postalignment(beam, axis_shift(geometry))
         super().__init__(geometry, kind, beam, astra.create_vol_geom(*geometry.size), gpu)
-        self._threaded = kind != "cuda"
 
     def run(self, slices: Tensor, forward: bool) -> Tensor:
         if self._detector and not forward:
             slices = self._detector.spread(slices)
         out = self._target(slices, forward)
         jobs = [(source, target, forward) for source, target in zip(slices, out, strict=True)]
-        threads = min(len(jobs), torch.get_num_threads()) if self._threaded else 1
+        threads = 1 if self._on_gpu else min(len(jobs), torch.get_num_threads())
         if threads > 1:  # ASTRA's CPU code uses one core and releases the GIL.
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(lambda job: self._project(*job), jobs))

@@ -153,6 +153,7 @@ class LibraryPair(ProjectorPair):
         raise NotImplementedError
 
     @property
-    def _device_argument(self) -> torch.device:
+    def _device_name(self) -> str:
         """What to give the constructor for another pair of this kind."""
-        return torch.device("cuda" if self._on_gpu else "cpu", self._device.index)
+        kind, index = "cuda" if self._on_gpu else "cpu", self._device.index
+        return kind if index is None else f"{kind}:{index}"

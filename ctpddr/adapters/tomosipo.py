@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ctpddr.adapters import base
-from ctpddr.adapters.astra import usable_astra_gpu
+from ctpddr.adapters.astra import call_on_gpu, usable_astra_gpu
 from ctpddr.adapters.layout import Shape, call_shapes, fan_distances, vectors
 from ctpddr.adapters.probe import probe
 from ctpddr.errors import InputError
@@ -19,8 +19,10 @@ from ctpddr.operators.pair import Direction
 _INSTALL = "run pip install git+https://github.com/cicwi/tomosipo.git"
 
 
-class TomosipoProjector(base.LibraryPair):
+class TomosipoProjector(base.LibraryPair, rebuilt=True):
     """A tomosipo operator: `joseph` with `pixel`, on CUDA, with no adjoint and no gradient.
+
+    It is experimental: it has run only against a stand-in for the library.
 
     Args:
         geometry: A ParallelBeam, a FanBeam or a ConeBeam.
@@ -57,7 +59,10 @@ class TomosipoProjector(base.LibraryPair):
         return "tomosipo joseph/pixel"
 
     def with_geometry(self, geometry: Geometry) -> "TomosipoProjector | None":
-        return None if self._borrowed else TomosipoProjector(geometry, None, self._device_argument)
+        return None if self._borrowed else TomosipoProjector(geometry, None, self._device_name)
+
+    def _keywords(self) -> dict[str, Any] | None:
+        return None if self._borrowed else {"device": self._device_name}
 
     def _run(self, slices: Tensor, direction: Direction) -> Tensor:
         if self._borrowed:
@@ -84,9 +89,13 @@ def _apply(operator: Any, run: Any, batch: Tensor) -> Tensor:
         return _apply(operator, run, stacks).flatten(0, 1)[: len(batch)]
     blank = 0.0 if operator.additive else math.nan  # ASTRA can fail without an error.
     out = batch.new_full((len(batch), *run.range_shape), blank)
-    with base.exclusive(batch.device):  # It waits until both are filled.
-        for source, target in zip(batch, out, strict=True):
+
+    def call(source: Tensor, target: Tensor) -> None:
+        with base.exclusive(batch.device):  # It waits until both are filled.
             run(source, out=target)
+
+    for source, target in zip(batch, out, strict=True):
+        call_on_gpu(call, source, target)
     return out
 
 

@@ -1,4 +1,4 @@
-"""torch-radon: version 1, its v2 branch, and the carterbox fork."""
+"""torch-radon: version 1, the carterbox fork, and the v2 branch while it could back-project."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ctpddr.adapters import base
 from ctpddr.adapters.layout import CentredDetector, fan_distances
 from ctpddr.adapters.probe import probe
-from ctpddr.errors import InputError
+from ctpddr.errors import BackendError, InputError
 from ctpddr.geometry import Geometry
 from ctpddr.operators.pair import Direction
 
@@ -18,8 +18,10 @@ _INSTALL = "run conda install -c conda-forge carterbox-torch-radon"
 _MOST_VIEWS = 4096
 
 
-class TorchRadonProjector(base.LibraryPair):
+class TorchRadonProjector(base.LibraryPair, rebuilt=True):
     """A torch-radon projector: close to `joseph` with `pixel`, with no adjoint and no gradient.
+
+    It is experimental: it has run only against a stand-in for the library.
 
     torch-radon has no off-centre axis. One is cut from a wider detector, by linear interpolation
     unless the centre is a multiple of half a bin.
@@ -34,7 +36,12 @@ class TorchRadonProjector(base.LibraryPair):
     def __init__(self, geometry: Geometry, radon: Any = None, device: base.Device = "cuda") -> None:
         remedy = "use the native backend, or astra or tomosipo on CUDA"
         base.require_slices("the torch-radon adapter", geometry, remedy)
-        base.require("torch_radon", _INSTALL)
+        backend = getattr(base.require("torch_radon", _INSTALL), "cuda_backend", None)
+        if backend is not None and not hasattr(backend, "backward"):
+            raise BackendError(
+                "this torch-radon has no back projection, which its v2 branch lost after commit "
+                f"c1d3af2; install version 1.0 or the carterbox fork 2.0 to 3.0 ({_INSTALL})"
+            )
         super().__init__(geometry, base.usable_gpu("torch-radon", device), on_gpu=True)
         if geometry.views > _MOST_VIEWS:
             raise InputError(
@@ -60,7 +67,10 @@ class TorchRadonProjector(base.LibraryPair):
     def with_geometry(self, geometry: Geometry) -> "TorchRadonProjector | None":
         if self._borrowed:
             return None
-        return TorchRadonProjector(geometry, None, self._device_argument)
+        return TorchRadonProjector(geometry, None, self._device_name)
+
+    def _keywords(self) -> dict[str, Any] | None:
+        return None if self._borrowed else {"device": self._device_name}
 
     def _run(self, slices: Tensor, direction: Direction) -> Tensor:
         radon = self._borrowed.value if self._borrowed else self._own.get()

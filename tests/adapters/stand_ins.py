@@ -108,11 +108,15 @@ Projector = namedtuple("Projector", "kind forward back shapes")
 
 
 class AstraCuda:
-    """The projectors `cuda` and `cuda3d`, behind the geometry functions of the real ASTRA."""
+    """The projectors `cuda` and `cuda3d`, behind the geometry functions of the real ASTRA.
+
+    Set `silent` to have every call run out of memory, or fill `failures` with a verdict for each of
+    the next calls. Such a call raises nothing, and in 3D it has already zeroed its output.
+    """
 
     def __init__(self, monkeypatch):
         self.astra = pytest.importorskip("astra", reason="ASTRA is not installed")
-        self.live, self.calls, self.silent = {}, [], False
+        self.live, self.calls, self.silent, self.failures = {}, [], False, []
         self._ids = itertools.count(1)
         monkeypatch.setattr(self.astra, "use_cuda", lambda: True)
         monkeypatch.setattr(self.astra, "create_projector", self.create_projector)
@@ -160,7 +164,9 @@ class AstraCuda:
 
         def finish(result, out):
             self.calls.append(kind)
-            return out if self.silent else out.copy_(result)
+            if self.failures.pop(0) if self.failures else self.silent:
+                return out.zero_() if kind == "cuda3d" else out
+            return out.copy_(result)
 
         def direct_FP(projector_id, volume, *, out):
             found = find(projector_id)
@@ -322,5 +328,6 @@ def install(monkeypatch, name):
         library = SimpleNamespace(Radon=Radon, RadonFanbeam=RadonFanbeam)
     else:
         library = SimpleNamespace(ParallelBeam=ParallelBeam, FanBeam=FanBeam, Volume2D=Volume2D)
+        library.cuda_backend = SimpleNamespace(forward=project, backward=spread)
     monkeypatch.setitem(sys.modules, "tomosipo" if name == "tomosipo" else "torch_radon", library)
     return library

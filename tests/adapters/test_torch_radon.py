@@ -63,3 +63,9 @@ def test_version_1_without_its_cuda_extension_is_a_backend_error(monkeypatch):
     stand_ins.install(monkeypatch, "torch-radon 1").Radon = unbuilt
     with pytest.raises(BackendError, match=r"RaysCfg.*conda install"):
         TorchRadonProjector(SQUARE)
+
+
+def test_a_build_without_back_projection_names_the_versions_that_have_one(monkeypatch):
+    del stand_ins.install(monkeypatch, "torch-radon 2").cuda_backend.backward
+    with pytest.raises(BackendError, match=r"no back projection.*version 1.0 or the carterbox"):
+        TorchRadonProjector(SQUARE)
