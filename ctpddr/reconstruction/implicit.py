@@ -11,11 +11,10 @@ the iterations, and memory does not depend on their number.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ctpddr.errors import InputError
 from ctpddr.operators.arrays import full_precision
@@ -56,16 +55,37 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, problem: CTProblem, x: Tensor, dual: Tensor, *inputs: Any) -> Tensor:
-        ctx.problem = problem
-        ctx.save_for_backward(x, dual)
-        return x.clone()
+        ctx.problem, images = problem, x.clone()
+        ctx.save_for_backward(images, dual)
+        return images
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         problem, (x, dual) = ctx.problem, ctx.saved_tensors
-        with full_precision(x):
-            return None, None, None, *_gradients(problem, x, dual, grad_output.contiguous())
+        with torch.no_grad(), full_precision(x):
+            found = _gradients(problem, x.detach(), dual, grad_output.detach().contiguous())
+        if torch.is_grad_enabled():
+            found = tuple(g if g is None else _Last.apply(g, x, grad_output) for g in found)
+        return None, None, None, *found
+
+
+class _Last(torch.autograd.Function):
+    """A gradient that raises if it is differentiated.
+
+    It is linked to all that it depends on. `once_differentiable` is not, so autograd would take
+    the second derivative for zero.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *causes: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad_output: Tensor) -> NoReturn:
+        raise InputError(
+            "a Reconstructor has no second derivatives; take finite differences of its gradient, "
+            "or use method='fbp'"
+        )
 
 
 def _gradients(problem: CTProblem, x: Tensor, dual: Tensor, grad_output: Tensor) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -177,6 +177,7 @@ class Reconstructor(nn.Module):
         callback: Any,
         report: bool = True,
     ) -> Result:
+        _require_eager()
         started = clock()
         with full_precision(sinogram):
             problem, leading = self._problem(sinogram, weights, tv)
@@ -251,6 +252,21 @@ class Reconstructor(nn.Module):
         images = images.reshape(-1, *size).to(problem.tv)
         return images / broadcast_like(problem.data.scale, images)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A NumPy array or a list is kept in float64, until `to` meets a device that has none."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:  # as MPS raises
+                if tensor.dtype != torch.float64 or all(
+                    tensor is not own for own in self.buffers(recurse=False)
+                ):
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(convert, recurse)
+
     def _keep(self, name: str, value: Any) -> None:
         """Store a setting so that `state_dict`, `to` and autograd treat an array as they should."""
         if isinstance(value, nn.Parameter):
@@ -259,6 +275,21 @@ class Reconstructor(nn.Module):
             self.register_buffer(name, as_real_tensor(name, value))
         else:
             setattr(self, name, value)
+
+
+def _require_eager() -> None:
+    """A trace would miss the kernels and freeze the loop, and so give a wrong image."""
+    exporting = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    if exporting or torch.jit.is_tracing():
+        raise InputError(
+            "a Reconstructor decides from the data what to do, so it cannot be traced or exported; "
+            "call it outside the graph, or use torch.compile"
+        )
+    if torch._C._are_functorch_transforms_active():
+        raise InputError(
+            "a Reconstructor has no forward-mode derivatives and takes no torch.func transform; "
+            "give it the whole batch, and use backward() or torch.autograd.grad"
+        )
 
 
 def _untraced(function: Callable[..., Result]) -> Callable[..., Result]:
