@@ -1,4 +1,5 @@
 import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -32,6 +33,26 @@ def test_as_many_threads_work_as_torch_has():
     pool.run(task, 6)
     assert sorted(number for number, _ in seen) == list(range(6))
     assert len({thread for _, thread in seen}) == 3
+
+
+def test_each_task_runs_once_even_if_iterators_are_not_atomic(monkeypatch):
+    def unguarded_range(count):
+        """Without the GIL, two threads can read an iterator's place before either moves it."""
+        place = 0
+
+        def advance():
+            nonlocal place
+            number = place
+            time.sleep(1e-3)
+            place = number + 1
+            return min(number, count)
+
+        return iter(advance, count)
+
+    monkeypatch.setattr(pool, "range", unguarded_range, raising=False)
+    done = []
+    pool.run(done.append, 20)
+    assert sorted(done) == list(range(20))
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
