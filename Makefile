@@ -1,7 +1,13 @@
 # Each target installs what it needs into .venv, on first use.
-PYTHON ?= python3
+# On Windows, run make from a POSIX shell such as Git Bash.
 VENV ?= .venv
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN := $(VENV)/Scripts
+else
+PYTHON ?= python3
 BIN := $(VENV)/bin
+endif
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: demo test lint bounds benchmark gpu paper
