@@ -14,12 +14,14 @@ from typing import Any
 
 import ctpddr
 from ctpddr.errors import BackendError
+from ctpddr.pipeline import memory
 from ctpddr.pipeline.runner import Pool, Task
 from ctpddr.pipeline.solving import mute_max_iter
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10.0
 _SURVEY_SECONDS = 5.0
+_USABLE = 0.8  # of a worker's limit: there Dask pauses it by default, and at 0.95 kills it
 
 
 class ClusterPool(Pool):
@@ -31,6 +33,7 @@ class ClusterPool(Pool):
         self._client, self._note = client, note
         self._executor = client.get_executor(pure=False)
         self._slots: Counter[str] = Counter()
+        self._limits: set[tuple[int | None, int]] = set()
         self._surveyed = -_SURVEY_SECONDS
         self._waiting = False
         self.room()
@@ -43,27 +46,36 @@ class ClusterPool(Pool):
 
     def submit(self, task: Task) -> Future[Any]:
         """Hand a task to the scheduler, which repeats it if its worker dies."""
-        return self._executor.submit(reconstruct, task, dict(self._slots), ctpddr.__version__)
+        cluster = dict(self._slots), list(self._limits)
+        return self._executor.submit(reconstruct, task, *cluster, ctpddr.__version__)
 
     def _survey(self) -> None:
         try:
-            threads = self._client.nthreads()
+            workers = self._client.scheduler_info(n_workers=-1)["workers"]
         except Exception:
             raise BackendError(
                 "the Dask scheduler stopped answering; start it and run again to resume"
             ) from None
         self._slots = Counter()
-        for address, count in threads.items():
-            self._slots[_host(address)] += count
+        for address, worker in workers.items():
+            self._slots[_host(address)] += worker["nthreads"]
+        self._limits = {(worker["memory_limit"], worker["nthreads"]) for worker in workers.values()}
         self.sharers = max(self._slots.values(), default=1)
         self._surveyed = time.monotonic()
-        if not threads and not self._waiting:
+        if not workers and not self._waiting:
             self._note("waiting for workers; start some with: dask worker ADDRESS")
-        self._waiting = not threads
+        self._waiting = not workers
 
 
-def reconstruct(task: Task, slots: dict[str, int], version: str) -> Any:
-    """Run `task` on a worker, with its share of the cores. `slots` has the tasks of each host."""
+def reconstruct(
+    task: Task, slots: dict[str, int], limits: list[tuple[int | None, int]], version: str
+) -> Any:
+    """Run `task` on a worker, with its share of the cores, and within every worker's memory.
+
+    `slots` has the tasks of each host, and `limits` the bytes and threads of each kind of worker.
+    Both may be older than this worker.
+    """
+    import dask
     import torch
     from dask.system import CPU_COUNT
     from distributed import get_worker
@@ -77,7 +89,11 @@ def reconstruct(task: Task, slots: dict[str, int], version: str) -> Any:
     sharers = slots.get(_host(worker.address), worker.state.nthreads)
     torch.set_num_threads(max(1, CPU_COUNT // sharers))
     mute_max_iter()
-    return task()
+    marks = (dask.config.get(f"distributed.worker.memory.{key}") for key in ("pause", "terminate"))
+    usable = min([_USABLE, *filter(None, marks)])
+    limits = [*limits, (worker.memory_manager.memory_limit, worker.state.nthreads)]
+    with memory.among([memory.Worker(size and int(usable * size), n) for size, n in limits]):
+        return task()
 
 
 @contextmanager

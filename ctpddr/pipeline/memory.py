@@ -1,11 +1,15 @@
 """How much memory there is, and how much a solve takes."""
 
 import math
-import os
 import re
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
+
+import psutil
 
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry
@@ -29,41 +33,83 @@ _CGROUPS = (  # the limit, the use, and the entry of memory.stat for cache that 
 )
 
 
+class Worker(NamedTuple):
+    """A Dask worker: the bytes at which it is paused, if any, and its tasks at a time."""
+
+    limit: int | None
+    threads: int
+
+
+_WORKERS: ContextVar[Collection[Worker]] = ContextVar("workers", default=())
+
+
+@contextmanager
+def among(workers: Collection[Worker]) -> Iterator[None]:
+    """Meanwhile, let this thread plan work that fits on any of these."""
+    token = _WORKERS.set(workers)
+    try:
+        yield
+    finally:
+        _WORKERS.reset(token)
+
+
 @dataclass(frozen=True)
 class Budget:
     """One process may take `cap` bytes, of which the `program` needs some for itself.
 
     Work that was divided by an earlier run keeps its slabs up to the `ceiling`.
+    `set_by` says what sets the cap: "--memory", "worker" or "free". `on_worker` is the cap
+    that the workers' limits alone would set.
     """
 
     cap: int
     ceiling: int
     program: int
-    given: bool
+    set_by: str
+    on_worker: int
 
     def refusal(self, what: str, work: float, remedy: str) -> InputError:
         """The error for `work` bytes that do not fit."""
         need = shown(self.program + work, up=True)
-        there = f"--memory is {shown(self.cap)}"
-        there = there if self.given else f"this process may take {shown(self.cap)} of what is free"
+        cap, more = shown(self.cap), f"give --memory {need} if the machine has it"
+        there = {
+            "--memory": f"--memory allows {cap}",
+            "free": f"this process may take {cap} of what is free",
+            "worker": f"the limit of a Dask worker allows {cap}",
+        }[self.set_by]
+        if self.set_by == "worker":
+            more = "start the workers with --nthreads 1 and a larger --memory-limit"
         return InputError(
             f"{what} needs {need} of memory, {shown(self.program)} of it for the program, and "
-            f"{there}; give --memory {need} if the machine has it, or {remedy}"
+            f"{there}; {more}, or {remedy}"
         )
 
 
 def budget(settings: Settings, sharers: int) -> Budget:
-    """By default, the `sharers` of a machine share half of what is free."""
+    """By default, the `sharers` of a machine share half of what is free.
+
+    The threads of a worker share its process, and so its limit and --memory.
+    """
     import torch
 
+    threads = max((worker.threads for worker in _WORKERS.get()), default=1)
     # A process may hold more than usual. Coarse steps let like runs divide a volume alike.
     excess = max(0, _entry("/proc/self/status", "RssAnon") - _USUAL_HEAP)
+    excess *= threads == 1  # Otherwise it is the work of the other threads.
     program = _PROGRAM + math.ceil(excess / 2**27) * 2**27
     program += 2**29 * bool(torch.version.cuda)  # Its libraries are far larger.
     free = _free() // sharers + program
-    cap, ceiling = (settings.memory,) * 2 if settings.memory else (_round_down(free // 2), free)
-    on_device = _on_device(settings.solver.device) // sharers + program
-    return Budget(min(cap, on_device), min(ceiling, on_device), program, bool(settings.memory))
+
+    def share(limit: int, tasks: int) -> int:
+        return min(limit, program + (limit - program) // tasks)
+
+    cap, ceiling, set_by = _round_down(free // 2), free, "free"
+    if settings.memory:
+        cap, ceiling, set_by = (given := share(settings.memory, threads)), given, "--memory"
+    on_worker = min((share(limit, n) for limit, n in _WORKERS.get() if limit), default=2**60)
+    most = min(on_worker, _on_device(settings.solver.device) // sharers + program)
+    set_by = "worker" if on_worker < cap else set_by
+    return Budget(min(cap, most), min(ceiling, most), program, set_by, on_worker)
 
 
 def for_volume(voxels: int, rows: int, geometry: Geometry, settings: Settings) -> int:
@@ -91,9 +137,16 @@ def chunk_size(geometry: Geometry, settings: Settings, sharers: int) -> int:
     room = min(_installed(), _on_device(device)) // (2 * sharers)
     pixels, rays = math.prod(geometry.size), math.prod(geometry.sinogram_shape)
     a_slice = _A_PIXEL * pixels + _A_RAY_OF_A_SLICE * rays
-    if settings.memory:
+    limit = min((worker.limit for worker in _WORKERS.get() if worker.limit), default=0)
+    if settings.memory or limit:
         allowed = budget(settings, sharers)
-        if (room := allowed.cap - allowed.program) < a_slice:
+        if not settings.memory:
+            allowed = replace(allowed, cap=allowed.on_worker, set_by="worker")
+        spare = allowed.cap - allowed.program
+        room = spare if settings.memory else min(room, spare)
+        # A slice may take a third of this estimate. Under a worker's limit it then gets its chance.
+        doomed = a_slice / 4 > limit and settings.solver.method != "fbp"
+        if room < a_slice and (settings.memory or doomed):
             raise allowed.refusal(
                 "one slice", a_slice, "make it smaller with --binning 2 or --every"
             )
@@ -112,18 +165,15 @@ def _round_down(size: int) -> int:
 
 
 def _installed() -> int:
-    sizes = []
-    with suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    sizes = [psutil.virtual_memory().total]
     for folder, limit, *_ in _CGROUPS:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(folder, limit).read_text()))
-    return min(sizes, default=8 * 2**30)
+    return min(sizes)
 
 
 def _free() -> int:
-    """Where the system does not say, half of what is installed."""
-    sizes = [_entry("/proc/meminfo", "MemAvailable") or _installed() // 2]
+    sizes = [psutil.virtual_memory().available]
     for folder, *names, cache in _CGROUPS:
         with suppress(OSError, ValueError):
             limit, used = (int(Path(folder, name).read_text()) for name in names)

@@ -100,6 +100,65 @@ def test_a_scheduler_is_joined_and_left_running_and_its_cores_are_shared(monkeyp
         np.testing.assert_allclose(np.load(f"out/{name}"), np.load(f"clean/{name}"), atol=1e-6)
 
 
+@pytest.fixture
+def limited(monkeypatch):
+    """Runs the command on workers in this process, each given as (MiB of limit, threads)."""
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    # The workers would take the memory of all earlier tests for their own.
+    monkeypatch.setattr(
+        "distributed.system_monitor.SystemMonitor.get_process_memory", lambda self: 0
+    )
+    monkeypatch.setattr("ctpddr.pipeline.memory._USUAL_HEAP", 2**60)
+    monkeypatch.setattr(torch.version, "cuda", None)
+
+    def run_on(workers, *arguments):
+        local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+        with distributed.LocalCluster(n_workers=0, processes=False, **local) as theirs:
+            for name, (limit, threads) in enumerate(workers):
+                own = {"memory_limit": int(limit * 2**20), "nthreads": threads}
+                options = theirs.new_spec["options"] | own
+                theirs.worker_spec[name] = theirs.new_spec | {"options": options}
+            theirs.scale(len(workers))
+            theirs.wait_for_workers(len(workers))
+            return run(*arguments, "--scheduler", theirs.scheduler_address)
+
+    return run_on
+
+
+# Dask pauses a worker at 80% of its limit. The program takes 440 MiB, and a slice here 0.3 MiB.
+@pytest.mark.parametrize(
+    ("workers", "flags", "most"),
+    [
+        ([(4000, 1)], [], 8),
+        ([(4000, 1), (441.4 / 0.8, 1)], [], 4),
+        ([(441.4 / 0.8, 2)], ["--memory", "4G"], 2),
+        ([(0, 2)], ["--memory", "441.4M"], 2),
+        ([(100, 1)], [], 1),
+    ],
+)
+def test_chunks_fit_the_smallest_worker_with_all_its_threads(workers, flags, most, limited, solved):
+    write_scan("s.npy", 16)
+    assert limited(workers, "s.npy", *FBP, *STACK, *flags) == 0
+    assert max(stop - start for _, start, stop in solved) == most
+
+
+def test_a_volume_is_cut_to_the_workers_limit_or_refused_with_the_remedy(limited, solved, capsys):
+    write_scan("s.npy", 40)
+    command = ["s.npy", *FBP, *STACK, "--volume", "-o"]
+    assert limited([(440 / 0.8, 1)], *command, "x.npy") == 1
+    assert "a larger --memory-limit" in capsys.readouterr().err
+    assert limited([(441 / 0.8, 1)], *command, "x.npy") == 0
+    assert len(solved) > 1
+    assert run(*command, "whole.npy") == 0
+    np.testing.assert_allclose(np.load("x.npy"), np.load("whole.npy"), atol=1e-5)
+
+
+def test_a_slice_that_cannot_fit_a_worker_is_refused_before_it_kills_one(limited, capsys):
+    write_scan("a.npy")
+    assert limited([(500, 1)], "a.npy", *READING, "--size", 2200, "--max-iter", 1) == 1
+    assert "a larger --memory-limit" in capsys.readouterr().err
+
+
 def test_a_silent_scheduler_is_reported(monkeypatch, capsys):
     write_scan("a.npy")
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
