@@ -15,7 +15,7 @@ INNER_SOLVERS = ("gmres", "sgd", "sgdas", "random-descent", "direct")
 BACKENDS = ("native", "astra", "tomosipo", "torch-radon")
 FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
 PRIORS = ("tv", "directional")
-FORMATS = {".npy": "npy", ".tif": "tif", ".tiff": "tif", ".h5": "h5", ".hdf5": "h5"}
+FORMATS = {".npy": "npy", ".tif": "tif", ".tiff": "tif", ".h5": "h5", ".hdf5": "h5", ".mrc": "mrc"}
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """One output: the image, its preview and its record, and the rules for replacing them."""
 
+import json
 import os
 import shutil
 from collections.abc import Callable, Collection, Iterable
@@ -13,6 +14,7 @@ import numpy as np
 from ctpddr.choices import FORMATS
 from ctpddr.errors import InputError
 from ctpddr.io import storage, writers
+from ctpddr.io.chunks import ChunkStore
 from ctpddr.io.record import Record, encode, load
 
 WORK_SUFFIX = ".ctpddr-partial"
@@ -43,16 +45,27 @@ class Output:
 
     @property
     def kind(self) -> str:
-        """npy, tif or h5."""
+        """npy, tif, h5 or mrc."""
         return FORMATS[self.image.suffix.lower()]
 
-    def lock(self) -> BinaryIO | None:
-        """Claim the output until `unlock`, or return None if another run is writing it."""
+    def lock(self, claim: Record | None = None) -> BinaryIO | None:
+        """Take the output until `unlock`, or return None if another run is writing it.
+
+        Other runs can read the `claim` meanwhile.
+        """
         self.image.parent.mkdir(parents=True, exist_ok=True)
         lock = storage.try_lock(self.work / "lock")
         if lock:
             self._sweep()
+            with suppress(OSError):  # Without it they wait, and look at the record afterwards.
+                (self.work / "claim").write_text(json.dumps(claim))
         return lock
+
+    def claim(self) -> Record | None:
+        """That of the run which holds the lock, once it has written it."""
+        with suppress(OSError, ValueError):
+            return json.loads((self.work / "claim").read_bytes())
+        return None
 
     def unlock(self, lock: BinaryIO) -> None:
         """Give the output up, keeping only what a later run can use."""
@@ -61,13 +74,25 @@ class Output:
             for folder in self.work.iterdir():
                 if folder.is_dir() and not any(folder.glob("*.npz")):
                     shutil.rmtree(folder)
-            (self.work / "lock").unlink()
+            (self.work / "claim").unlink(missing_ok=True)
+            storage.delete_lock(lock)
             self.work.rmdir()
 
     def records(self) -> list[Record]:
         """The record, and those that an interrupted `publish` left in the work folder."""
         paths = [self.record, *sorted(self.work.glob("*.json"))]
         return [record for record in map(load, paths) if record]
+
+    def held(self, unfinished: bool) -> list[Record]:
+        """The records that still have an image and, if `unfinished`, the plans that have chunks."""
+
+        def has_image(record: Record) -> bool:
+            files = (self.image.parent / name for name in record["files"])
+            return any(path.suffix.lower() in FORMATS and path.exists() for path in files)
+
+        folders = {path.parent for path in self.work.glob("*/*.npz")} if unfinished else ()
+        plans = (ChunkStore(folder).plan() for folder in sorted(folders))
+        return [*filter(has_image, self.records()), *filter(None, plans)]
 
     def finished(self, fingerprint_of: Callable[[Record], Collection[str]]) -> Record | None:
         """The record, if it has one of its due fingerprints and describes the image beside it."""
@@ -76,7 +101,7 @@ class Output:
             return record if storage.digest(self.image) == record.get("sha256") else None
         return None
 
-    def spare(self, inputs: set[tuple[int, int]]) -> None:
+    def spare(self, inputs: set[storage.Identity]) -> None:
         """Raise InputError if one of the three names is a folder, or among these `identities`."""
         for path in self._present():
             if path.is_dir():
@@ -102,10 +127,12 @@ class Output:
             why = why or f"belongs to another input ({_source_name(records[0]['input'])})"
             raise InputError(f"{path} {why}; pass --overwrite to replace it, or choose another -o")
 
-    def stage_image(self, shape: tuple[int, ...], slices: Iterable[np.ndarray]) -> Staged:
+    def stage_image(
+        self, shape: tuple[int, ...], slices: Iterable[np.ndarray], spacing: writers.Spacing
+    ) -> Staged:
         """Write the image into the work folder."""
         path = storage.scratch_path(self.work)
-        writers.write_images(path, self.kind, shape, slices)
+        writers.write_images(path, self.kind, shape, slices, spacing)
         return {self.image.name: (path.name, storage.digest(path))}
 
     def stage_preview(self, draw: Callable[[BinaryIO], None]) -> Staged:

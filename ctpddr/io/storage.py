@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 SCRATCH = ".tmp"
+Identity = tuple[int, int | str]
 
 
 def scratch_path(folder: Path) -> Path:
@@ -47,13 +48,14 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
+def identities(paths: Iterable[Path]) -> set[Identity]:
     """What tells these files from all others, under whatever name or link they appear."""
-    found = set()
+    found: set[Identity] = set()
     for path in paths:
         with suppress(OSError):
             status = path.stat()
-            found.add((status.st_dev, status.st_ino))
+            # Some of Windows' network drives give every file the number 0.
+            found.add((status.st_dev, status.st_ino or os.path.normcase(path.resolve())))
     return found
 
 
@@ -69,7 +71,7 @@ def try_lock(path: Path) -> BinaryIO | None:
     """Lock `path`, or return None if another run holds it.
 
     Closing the returned file frees the lock, as does the death of the process. The holder may
-    delete the file and its folder.
+    `delete_lock`, and then its folder.
     """
     try:
         path.parent.mkdir(exist_ok=True)
@@ -83,6 +85,15 @@ def try_lock(path: Path) -> BinaryIO | None:
             return file
     file.close()
     return None
+
+
+def delete_lock(lock: BinaryIO) -> None:
+    """Delete the file and free the lock, so that no other run is left locking a deleted file."""
+    try:
+        with lock:
+            os.unlink(lock.name)
+    except PermissionError:  # Windows deletes no open file, and so none that another run has taken.
+        os.unlink(lock.name)
 
 
 def _acquire(file: BinaryIO) -> bool:

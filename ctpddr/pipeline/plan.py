@@ -19,11 +19,15 @@ from ctpddr.preprocess.grids import Grids
 
 @dataclass(frozen=True)
 class Job:
-    """One input and where it goes. Paths are absolute; `label` is the name to show."""
+    """One input and where it goes. Paths are absolute; `label` is the name to show.
+
+    A job `may_move` to another output if its name is automatic, and stays the same job.
+    """
 
     source: Path | Simulation
-    output: Output
+    output: Output = field(compare=False)
     label: str
+    may_move: bool = field(default=True, compare=False)
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,16 @@ class Plan:
         chosen = self.record.get("slabs", {})
         slabs = Slabs.on(self.grids.padded, self.calibrated, self.grids.below)
         return replace(slabs, step=chosen.get("step", 0), margin=chosen.get("margin", 0))
+
+    @property
+    def slice_spacing(self) -> float | None:
+        """From one slice of the output to the next. Separate slices lie a row apart at the axis."""
+        geometry = self.grids.geometry
+        if self.settings.one_slice or not self.scan.is_stack:
+            return None
+        if isinstance(self.scan, Simulation) or self.scan.is_cone:
+            return geometry.pixel_size
+        return self.scan.row_height / geometry.magnification
 
     def centers(self, chunk: range) -> np.ndarray:
         """The rotation centre of each of these slices."""

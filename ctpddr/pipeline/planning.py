@@ -6,7 +6,7 @@ from dataclasses import replace
 from ctpddr.errors import InputError
 from ctpddr.io.record import Record, plain
 from ctpddr.io.storage import relative
-from ctpddr.pipeline import memory, provenance, tasks, volumes
+from ctpddr.pipeline import memory, parts, provenance, tasks, volumes
 from ctpddr.pipeline.opening import files_of, open_scan
 from ctpddr.pipeline.plan import Job, Plan, is_volume, stamps
 from ctpddr.pipeline.scan import Scan
@@ -45,6 +45,7 @@ def prepare(job: Job, settings: Settings, sharers: int = 1) -> Plan | Record:
                 if record := _finished(job, settings, provenance.content_digest(files), ()):
                     return record
         raise
+    parts.check_stored(job, settings, _middle(slices) if settings.one_slice else slices)
     if is_volume(scan, settings):
         if settings.compare:
             raise InputError(ONE_SLICE_ONLY)
@@ -79,12 +80,16 @@ def _finished(job: Job, settings: Settings, content: str, due: Sequence[str]) ->
     return job.output.finished(fingerprints)
 
 
+def _middle(slices: range) -> range:
+    return slices[len(slices) // 2 :][:1]
+
+
 def _afresh(
     job: Job, settings: Settings, scan: Scan | Simulation, source: Record, sharers: int
 ) -> Plan:
     job.output.check(source, scan.sources, settings.overwrite)
     slices = settings.selection(scan.slices)
-    middle = slices[len(slices) // 2 :][:1]
+    middle = _middle(slices)
     plan = Plan(job, settings, scan, slices, {}, stamps(scan))
     plan = replace(plan, slices=middle, record=_head(plan, source, middle), missing=[middle])
     if not plan.is_volume:

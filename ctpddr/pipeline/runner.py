@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, Protocol
 from ctpddr.errors import BackendError, DivergenceError, InputError
 from ctpddr.io.record import Record
 from ctpddr.io.storage import identities
-from ctpddr.pipeline import tasks
+from ctpddr.pipeline import parts, tasks
 from ctpddr.pipeline.plan import Job, Plan
 from ctpddr.pipeline.planning import prepare
 from ctpddr.pipeline.settings import Settings
@@ -95,9 +95,9 @@ def run_jobs(
     """Run every job and return the outcomes in the jobs' order.
 
     An output that another run is writing goes to the back of the queue, so two runs on one
-    folder share the work.
+    folder share the work. If it is that of another part of the scan, the job moves or fails.
     """
-    queue, outcomes, announced = deque(jobs), {}, False
+    queue, outcomes, announced = deque(parts.placed(job, settings) for job in jobs), {}, False
     inputs = identities(job.source for job in jobs if isinstance(job.source, Path))
     active: list[_Active] = []
     running: dict[Future[Any], tuple[_Active, float]] = {}
@@ -106,27 +106,39 @@ def run_jobs(
         outcomes[outcome.job] = outcome
         listener.end(outcome)
 
+    def fail(job: Job, error: BaseException) -> None:
+        if isinstance(error, parts.OtherPart) and job.may_move:
+            queue.appendleft(job := parts.moved(job, settings))
+            listener.note(f"{job.label}: {error.args[0]}, so this goes to {job.output.image.name}")
+        else:
+            end(Outcome(job, error=explain(error)))
+
     def start_next() -> bool:
         for _ in range(len(queue)):
             job = queue.popleft()
             try:
                 job.output.spare(inputs)
-                if lock := job.output.lock():
+                if lock := job.output.lock(parts.claim(settings)):
                     active.append(_Active(job, lock, _steps(job, settings, pool, listener)))
                     return True
+                parts.check_running(job, settings)
                 queue.append(job)
             except (OSError, InputError) as error:
-                end(Outcome(job, error=explain(error)))
+                fail(job, error)
+                return True
         return False
 
     try:
         while queue or active:
             busy = {owner for owner, _ in running.values()}
             for state in [s for s in active if not s.ready and s not in busy]:
-                if outcome := _next_step(state):
+                if (outcome := _next_step(state)) or state.error:
                     active.remove(state)
                     state.job.output.unlock(state.lock)
-                    end(outcome)
+                    if outcome:
+                        end(outcome)
+                    elif state.error:
+                        fail(state.job, state.error)
             room = pool.room()
             for state in active:
                 while state.ready and len(running) < room:
@@ -164,7 +176,8 @@ def explain(error: BaseException) -> str:
     elif isinstance(error, MemoryError) or "memory" in str(error).lower():
         text = "out of memory; use a smaller --memory or --size, --binning, or fewer --workers"
     elif type(error).__name__ == "KilledWorker":
-        text = "it killed several workers in turn, probably for lack of memory; use fewer workers"
+        text = "it killed several workers in turn, probably for lack of memory; use fewer workers, "
+        text += "each with a larger --memory-limit"
     elif isinstance(error, CancelledError):
         text = "the cluster dropped the work; check the scheduler and run again to resume"
     elif "deserialization" in str(error).lower():
@@ -177,16 +190,15 @@ def explain(error: BaseException) -> str:
 
 
 def _next_step(state: _Active) -> Outcome | None:
-    """Queue the job's next tasks, or return its outcome."""
+    """Queue the job's next tasks, return its outcome, or set its error."""
     try:
         if not state.error:
             state.ready.extend(state.steps.send(state.result))
-            return None
     except StopIteration as stop:
         return stop.value
     except Exception as error:
         state.error = error
-    return Outcome(state.job, error=explain(state.error))
+    return None
 
 
 def _steps(
@@ -206,6 +218,7 @@ def _steps(
     left = len(plan.slices) * plan.in_one_piece
     record, staged = yield [_watched(partial(tasks.assemble, plan), left, plan, pool, listener)]
     if not plan.finished:  # hours may have passed since the first check
+        parts.check_stored(job, settings, plan.slices)
         job.output.check(record["input"], plan.scan.sources, settings.overwrite)
     return Outcome(job, job.output.publish(record, staged), None, plan.finished, resumed)
 

@@ -187,4 +187,6 @@ def _stage_image(plan: Plan, solved: Solved | None, record: Record) -> Staged:
     if "errors" in facts[0]:  # of a phantom's volume
         errors = np.sum([each["errors"] for each in facts], axis=0) / np.prod(record["shape"])
         record["psnr"], record["fbp_psnr"] = (-10 * np.log10(errors)).tolist()
-    return plan.job.output.stage_image(record["shape"], images)
+    record["slice_spacing"] = plan.slice_spacing
+    lengths = plan.grids.geometry.pixel_size, plan.slice_spacing, record.get("length_unit")
+    return plan.job.output.stage_image(record["shape"], images, writers.Spacing(*lengths))

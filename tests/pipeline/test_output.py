@@ -62,19 +62,22 @@ def test_the_result_of_another_input_is_kept(capsys):
 @pytest.mark.parametrize("link", [None, os.link, os.symlink])
 def test_an_input_is_never_replaced(link, capsys):
     before = Path("a.npy").read_bytes()
-    if link:
-        link("a.npy", "b.npy")
+    try:
+        if link:
+            link("a.npy", "b.npy")
+    except OSError:
+        pytest.skip("links need a privilege here")
     assert run("b.npy" if link else "a.npy", *FBP, "-o", "a.npy", "--overwrite") == 1
     assert "never replaced" in capsys.readouterr().err
     assert Path("a.npy").read_bytes() == before
 
 
 def test_formats_can_alternate_under_one_name():
-    for name in ("out.npy", "out.TIF", "out.h5", "out.npy"):
+    for name in ("out.npy", "out.TIF", "out.h5", "out.mrc", "out.npy"):
         assert run("a.npy", *FBP, "-o", name) == 0
 
 
-@pytest.mark.parametrize("name", ["out.npy", "out.tif", "out.h5"])
+@pytest.mark.parametrize("name", ["out.npy", "out.tif", "out.h5", "out.mrc"])
 def test_a_lost_preview_is_redrawn_and_a_lost_image_solved_again(name, solved):
     write_scan("s.npy", 3)
     command = ["s.npy", *FBP, *STACK, "-o", name]
