@@ -9,6 +9,7 @@ from ctpddr.cli import summary
 from ctpddr.cli.console import Console
 from ctpddr.cli.request import Request
 from ctpddr.errors import InputError
+from ctpddr.io.folders import SUBFOLDER
 from ctpddr.io.output import Output
 from ctpddr.pipeline import naming
 from ctpddr.pipeline.plan import Job
@@ -37,8 +38,9 @@ def run(request: Request) -> int:
 
 
 def _run(request: Request, console: Console) -> int:
-    sources, passed, failures = _find(request)
-    jobs = [_phantom_job(request)] if request.phantom else _scan_jobs(request, sources)
+    places, passed, failures = _find(request)
+    sources = list(places)
+    jobs = [_phantom_job(request)] if request.phantom else _scan_jobs(request, places)
     for label, why in failures:
         console.error(f"{label}: {why}")
     outcomes = []
@@ -65,7 +67,8 @@ def _phantom_job(request: Request) -> Job:
     return Job(simulation, output, simulation.title)
 
 
-def _scan_jobs(request: Request, sources: list[Path]) -> list[Job]:
+def _scan_jobs(request: Request, places: dict[Path, Path]) -> list[Job]:
+    sources = list(places)
     compare, lone = request.settings.one_slice, len(request.inputs) == 1
     if compare and len(sources) > 1:
         raise UsageError("--method all and --sweep work on one scan; name one file")
@@ -77,10 +80,8 @@ def _scan_jobs(request: Request, sources: list[Path]) -> list[Job]:
         output = _lone_output(
             request, naming.stem_of(sources[0]) + _ending(request) if compare else stem
         )
-        return [Job(naming.absolute(sources[0]), output, str(sources[0]))]
-    return naming.assign(
-        sources, request.folder or Path(stem if lone else "images"), request.suffix
-    )
+        return [Job(naming.absolute(sources[0]), output, str(sources[0]), not request.file)]
+    return naming.mirror(places, request.folder or Path(stem if lone else "images"), request.suffix)
 
 
 def _ending(request: Request) -> str:
@@ -95,23 +96,36 @@ def _pool(request: Request, console: Console) -> AbstractContextManager[Pool]:
     return connect(request.workers, request.scheduler, console.note)
 
 
-def _find(request: Request) -> tuple[list[Path], list[tuple[Path, str]], list[tuple[str, str]]]:
-    """The scans among the inputs, what was passed over, and the inputs that cannot be used."""
-    sources, passed, failures = [], [], []
+def _find(
+    request: Request,
+) -> tuple[dict[Path, Path], list[tuple[Path, str]], list[tuple[str, str]]]:
+    """The scans, what was passed over, and the inputs that cannot be used.
+
+    Each scan maps to the folder in which it lies within its input, if that is to be mirrored.
+    """
+    places: dict[Path, Path] = {}
+    passed, failures = [], []
     for path in request.inputs:
         try:
             if not os.path.exists(path):
                 raise InputError("no such file or folder; check the path")
-            found = [path]
-            if path.is_dir():
+            found, others, failed = [path], list[tuple[Path, str]](), list[tuple[Path, Exception]]()
+            if path.is_dir() and request.recursive:
+                found, others, failed = naming.list_tree(path, request.settings.scan)
+            elif path.is_dir():
                 found, others = naming.list_inputs(path, request.settings.scan)
-                passed += others
-            sources += found
-            if not found:
-                raise InputError("it holds no scans; name a scan, or a folder that has some")
+            passed += others
+            failures += [(str(folder), explain(error)) for folder, error in failed]
+            for scan in found:
+                places.setdefault(
+                    scan, scan.relative_to(path).parent if request.recursive else Path()
+                )
+            if not found and not failed:
+                hint = "say --recursive, " * (SUBFOLDER in dict(others).values())
+                raise InputError(f"it holds no scans; {hint}name a scan, or a folder that has some")
         except (InputError, OSError) as error:
             failures.append((str(path), explain(error)))
-    return sources, passed, failures
+    return places, passed, failures
 
 
 def _lone_output(request: Request, stem: str) -> Output:

@@ -75,11 +75,13 @@ def build_parser() -> Parser:
 
 def _add_files(add: Any) -> None:
     add("inputs", nargs="*", metavar="INPUT", help="a scan, or a folder of scans")
+    text = "also read the folders inside a folder; the outputs mirror their tree"
+    add("-r", "--recursive", action="store_true", help=text)
     add(
         "-o",
         "--output",
-        help="a .npy, .tif or .h5 file, or a folder; NAME.png and NAME.json go beside each image "
-        "(default: named after the input, in the current folder)",
+        help="a .npy, .tif, .h5 or .mrc file, or a folder; NAME.png and NAME.json go beside each "
+        "image (default: named after the input, in the current folder)",
     )
     formats = list(dict.fromkeys(FORMATS.values()))
     add("--format", choices=formats, help="of the images, where -o does not say (default: npy)")

@@ -43,6 +43,7 @@ class Request:
     scheduler: str | None
     quiet: bool
     strict: bool
+    recursive: bool
 
 
 def parse(argv: Sequence[str] | None) -> Request:
@@ -80,6 +81,7 @@ def _request(args: argparse.Namespace) -> Request:
         *running,
         args.quiet,
         args.strict,
+        args.recursive,
     )
 
 
@@ -100,7 +102,8 @@ def _check_subject(args: argparse.Namespace, scan: ScanOptions) -> None:
     if args.noise is not None and not args.phantom:
         raise InputError("--noise is added to phantoms only; leave it out")
     if args.phantom:
-        given = without_defaults(asdict(scan) | {"slices": args.slices})
+        files = {"slices": args.slices, "recursive": args.recursive or None}
+        given = without_defaults(asdict(scan) | files)
         if unused := sorted(given.keys() - _PHANTOM_OPTIONS):
             raise InputError(f"{flag(unused[0])} is for measured scans; leave it out")
     if args.method == "all" and (args.cone or args.volume):
@@ -144,6 +147,6 @@ def _destination(args: argparse.Namespace) -> tuple[Path | None, Path | None, st
     many = len(args.inputs) > 1 or any(map(os.path.isdir, args.inputs))
     if os.path.exists(path) or (path.suffix and not many):
         raise InputError(
-            f"-o {path} is no image name; end it in .npy, .tif or .h5, or give a folder"
+            f"-o {path} is no image name; end it in .npy, .tif, .h5 or .mrc, or give a folder"
         )
     return None, path, suffix

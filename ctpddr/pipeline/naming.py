@@ -3,19 +3,20 @@
 import itertools
 import os
 import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict, deque
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from ctpddr.errors import InputError
-from ctpddr.io.folders import find_scans
+from ctpddr.io.folders import SUBFOLDER, find_scans
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.output import WORK_SUFFIX, Output
 from ctpddr.io.readers.series import layout, role_of, tiffs_in
 from ctpddr.io.record import Record, load
 from ctpddr.io.storage import relative
+from ctpddr.pipeline.parts import was_moved
 from ctpddr.pipeline.plan import Job
 
 _BESIDE_INPUT = "_recon"
@@ -31,24 +32,71 @@ def list_inputs(folder: Path, options: ScanOptions) -> tuple[list[Path], list[tu
     ours = _outputs_in(folder)
     runs = layout(folder).runs
     if runs and ours.issuperset(runs[0]):  # our numbered images, which are no series
-        scans, passed = find_scans(folder, replace(options, tiffs="sinograms"))
+        scans, passed = find_scans(folder, replace(options, tiffs="sinograms"), ours)
         series = [path for path, _ in passed if _is_series(path, options)]
         scans, passed = sorted(scans + series), [item for item in passed if item[0] not in series]
     else:
-        scans, passed = find_scans(folder, options)
-    ours |= {path for path in scans if _holds_outputs(path)}
-    return [p for p in scans if p not in ours], [item for item in passed if item[0] not in ours]
+        scans, passed = find_scans(folder, options, ours)
+    return [path for path in scans if not _holds_outputs(path)], passed
 
 
-def assign(sources: Sequence[Path], folder: Path, suffix: str) -> list[Job]:
-    """Give each scan an output in `folder`.
+def list_tree(
+    root: Path, options: ScanOptions
+) -> tuple[list[Path], list[tuple[Path, str]], list[tuple[Path, Exception]]]:
+    """`list_inputs` of a folder and all below it, and the folders that could not be listed.
+
+    Each is read once, under its own name rather than a link's. A link back up is not followed.
+    """
+    scans: list[Path] = []
+    passed: list[tuple[Path, str]] = []
+    failed: list[tuple[Path, Exception]] = []
+    queue, seen = deque([root]), set(root.resolve().parents)
+    while queue:
+        folder = queue.popleft()
+        if folder.resolve() in seen:
+            passed.append((folder, "a link to a folder that is read already, or lies above"))
+            continue
+        seen.add(folder.resolve())
+        try:
+            found, others = list_inputs(folder, options)
+        except (InputError, OSError) as error:
+            failed.append((folder, error))
+            continue
+        inner = [path for path in found if path != folder and os.path.isdir(path)]
+        scans += [path for path in found if path not in inner]
+        passed += [(path, why) for path, why in others if why != SUBFOLDER]
+        for path in sorted(inner + [path for path, why in others if why == SUBFOLDER]):
+            (queue.append if path.is_symlink() else queue.appendleft)(path)
+    return sorted(scans), sorted(passed), failed
+
+
+def mirror(places: Mapping[Path, Path], folder: Path, suffix: str) -> list[Job]:
+    """`assign` each scan to its place, a path relative to `folder`."""
+    groups, reserved = defaultdict(list), defaultdict(set)
+    for source, place in places.items():
+        groups[place].append(source)
+        for inner in (place, *place.parents):
+            if inner.suffix.lower() in (suffix, ".png", ".json"):  # a folder named like an output
+                reserved[inner.parent].add(inner.stem)
+    return [
+        job
+        for place, sources in groups.items()
+        for job in assign(sources, folder / place, suffix, reserved[place])
+    ]
+
+
+def assign(
+    sources: Sequence[Path], folder: Path, suffix: str, reserved: Collection[str] = ()
+) -> list[Job]:
+    """Give each scan an output in `folder`, under none of the `reserved` stems.
 
     The name is the scan's stem. Where stems clash, also by case alone, it is STEM_SUFFIX and
     then STEM_SUFFIX_2 and so on. A name that an earlier run gave to a scan stays that scan's.
     """
     folder = folder.resolve()
     labels = {absolute(source): str(source) for source in sources}
-    claims = {name: record["input"].get("path") for name, record in _records_in(folder)}
+    records = (each for each in _records_in(folder) if not was_moved(*each))
+    claims = {name: record["input"].get("path") for name, record in records}
     by_path = {str(path): name for name, path in reversed(claims.items())}
     names = {s: by_path[path] for s in labels if (path := relative(s, folder)) in by_path}
     # A folder that was moved or copied: its records still hold the file names.
@@ -59,6 +107,7 @@ def assign(sources: Sequence[Path], folder: Path, suffix: str) -> list[Job]:
             names[source] = name
             used.add(name)
     taken = {_fold(name) for name in claims} | {_fold(s.stem) for s in labels if s.parent == folder}
+    taken |= set(map(_fold, reserved))
     fresh = {s: stem_of(s) + _BESIDE_INPUT * (s.parent == folder) for s in labels if s not in names}
     wanted = Counter(map(_fold, fresh.values()))
     for source, stem in fresh.items():
