@@ -36,8 +36,8 @@ class _FusedSystem(System):
         super().set_matrix(shift, factors)
         self.table, self.field = _table([shift, factors[0]], self.v), _field(factors[1], self.v)
 
-    def direction(self, change: Tensor) -> SearchDirection:
-        normal = (self.operators[0].draft or self.operators[0]).forward(change)
+    def direction(self, change: Tensor, known: Tensor | None = None) -> SearchDirection:
+        normal = self._first_product(change) if known is None else known
         operands = self.table, self.field, change, normal
         matvec = self.run("matvec", torch.empty_like(change), *operands)
         return SearchDirection(change, matvec, [normal])

@@ -6,14 +6,14 @@ tv / (curvature contrast), about the size in pixels of the detail that the weigh
 products of their powers, so they do not depend on any unit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctpddr.priors import Prior
 from ctpddr.solvers import step_rules
-from ctpddr.solvers.batching import Scalar, broadcast_like, dot, is_field, ratio
+from ctpddr.solvers.batching import Scalar, broadcast_like, dot, ratio, thinned
 from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.problem import State, StepRule, Steps
 from ctpddr.solvers.variable import Variable
@@ -38,6 +38,10 @@ class StepConstants(NamedTuple):
     first_age: float = 14.0
     boost_above: float = 0.6
     boost_below: float = 0.2
+    stiff_tau_power: float = 0.8
+    stiff_data_power: float = 0.25
+    stiff_flat_power: float = 0.1
+    usual_stiffness: float = 1.0
     under_two: float = 0.02  # The relaxation is 2 less this.
     diagonal_share: float = 0.7  # Of the preconditioner's correction.
     high_frequency: float = 1.95  # Its fine grid has the gain of this one along both axes.
@@ -77,7 +81,8 @@ class StepSchedule(StepRule):
     makes the fast ones alternate; one plain step before each test removes those.
     """
 
-    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier", "fixed", "skipped")
+    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier", "fixed", "skipped", "unit", "stiffness")
+    follows_moves = True
 
     def __init__(
         self,
@@ -102,26 +107,30 @@ class StepSchedule(StepRule):
             self.skipped = fit.warm_age
         self.fixed = prior.fixed_step(scales.tv)
         self.theta = theta if self.fixed is None else theta or 1.0
-        self.boost = torch.ones_like(self.tau)
+        self.boost = self.stiffness = torch.ones_like(self.tau)
+        self.unit = fit.usual_stiffness * curvature / scales.data_weight
         self.earlier: list[Tensor] = []
         if resumed is not None:
             warm, state = resumed
             self.skipped, self.boost = state["age"], state["boost"]
+            self.stiffness = state["stiffness"]
         self.steps = self._steps(0, self._prior_step(0, warm))
 
     def state(self) -> State:
         age = torch.zeros_like(self.boost) + (self.iteration + self.skipped)
-        return {"age": age.clamp(max=_LAST_CHANGE), "boost": self.boost}
+        return {"age": age.clamp(max=_LAST_CHANGE), "boost": self.boost, "stiffness": self.stiffness}
 
     def rewind(self, pace: Tensor) -> None:
         """The problem has changed, and its coarse shapes must move again."""
         self.skipped = self.skipped * pace.clamp(min=1).rsqrt()
 
-    def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
+    def advance(self, iteration: int, primal: Variable, duals: list[Variable], curvature: Tensor | None) -> bool:
         phase = iteration % CHECK_EVERY
         changed = phase == 0 and 0 < iteration <= _LAST_CHANGE
         if changed:
             self.iteration = iteration
+            if curvature is not None:
+                self.stiffness = (self.stiffness * (curvature / self.unit).clamp(0.01, 30)).sqrt()
             sigma = self._prior_step(iteration, primal.value if self.guide is None else self.guide)
             if iteration >= 2 * CHECK_EVERY:
                 self._balance(primal, duals[1])
@@ -132,7 +141,7 @@ class StepSchedule(StepRule):
     def _balance(self, primal: Variable, prior: Variable) -> None:
         """Compare the latest moves of x and of the dual variables, in the metric of the steps."""
         parts = primal.point, primal.value, prior.value, prior.step
-        point, value, y, step = (_sample(part, primal.point) for part in parts)
+        point, value, y, step = (thinned(part, primal.point) for part in parts)
         now = [value, (point - value).div_(broadcast_like(primal.step, value)), y]
         if self.earlier:
             x, slope, y = (old.sub_(new) for old, new in zip(self.earlier, now, strict=True))
@@ -147,21 +156,17 @@ class StepSchedule(StepRule):
         if self.fixed is not None:
             return self.fixed
         age = self._age(iteration)
-        flat, edge = self.flat * age**FITTED.flat_growth, self.edge / age
+        flat = self.flat * age**FITTED.flat_growth * self.stiffness**FITTED.stiff_flat_power
+        edge = self.edge / age
         return flat if image is None else self.prior.dual_step(flat, edge, image)
 
     def _steps(self, iteration: int, sigma: Scalar) -> Steps:
         tau = self.tau * self.boost / self._age(iteration) ** FITTED.tau_decay
-        return Steps(tau, (self.data, sigma), 1.0)
+        data = self.data * self.stiffness.clamp(max=1) ** FITTED.stiff_data_power
+        return Steps(tau / self.stiffness**FITTED.stiff_tau_power, (data, sigma), 1.0)
 
     def _age(self, iteration: int) -> Scalar:
         return (iteration + self.skipped + FITTED.first_age) / 50
-
-
-def _sample(values: Any, images: Tensor) -> Any:
-    """Of a volume, every fifth line of each slice stands for all, which saves memory."""
-    thinned = images.ndim > 3 and is_field(values) and values.shape[-3:] == images.shape[-3:]
-    return values[..., ::5, :].contiguous() if thinned else values
 
 
 def baseline_steps(

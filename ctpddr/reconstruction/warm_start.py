@@ -10,7 +10,7 @@ from ctpddr.solvers.batching import broadcast_like
 from ctpddr.solvers.loop import Run
 from ctpddr.solvers.problem import State
 
-_KIND = 1  # Raise it when a `State` changes its meaning, so that a stored one is passed over.
+_KIND = 2  # Raise it when a `State` changes its meaning, so that a stored one is passed over.
 
 
 def keep(problem: CTProblem, runs: list[Run]) -> dict[str, Any] | None:

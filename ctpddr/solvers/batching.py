@@ -47,6 +47,12 @@ def is_field(scalar: Scalar) -> TypeGuard[Tensor]:
     return isinstance(scalar, Tensor) and scalar.ndim > 1
 
 
+def thinned(values: Any, images: Tensor) -> Any:
+    """Of a volume, every fifth line of each slice stands for all, which saves memory."""
+    thin = images.ndim > 3 and is_field(values) and values.shape[-3:] == images.shape[-3:]
+    return values[..., ::5, :].contiguous() if thin else values
+
+
 def add_(target: Tensor, factor: Scalar, source: Tensor) -> Tensor:
     """target += factor * source, in one pass."""
     if isinstance(factor, Tensor):

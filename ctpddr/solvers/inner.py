@@ -7,17 +7,22 @@ from torch import Tensor
 from ctpddr.kernels.heap import release_freed
 from ctpddr.solvers.batching import Batched, add_, broadcast_like, dot, ratio
 from ctpddr.solvers.system import SearchDirection, System
+from ctpddr.solvers.trail import Trail
 
 
 class InnerSolver(Batched):
     """Moves `system.v` towards the solution, given the residual rhs - M v."""
 
-    per_problem = ("before", "after", "goal")
+    per_problem = ("before", "after", "goal", "extra_steps")
     subsets = 1
     before: Tensor
     after: Tensor
     goal: Tensor
     """Squared norms of the residual in the last solve: at its start, at its end, and aimed at."""
+    extra_steps: Tensor | None = None
+    """How often one step was not enough, if it ever was so."""
+    trail: Trail | None = None
+    """Earlier moves to recycle."""
 
     def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
         raise NotImplementedError
@@ -46,7 +51,10 @@ class Gmres(InnerSolver):
         limit = self.max_iter if may_wait else self.needed
         restart = min(self.restart, max(3, 2**25 // residual.numel()))  # Bounds the memory.
         basis: list[tuple[SearchDirection, Tensor]] = []
-        source, left = residual, None
+        source, left, before = residual, None, None
+        if self.trail is not None and self.trail.moves:
+            before = dot(residual, residual)
+            self.trail.recycle(system, residual)
         for done in range(1, limit + 1):
             source = self.search(system, source)
             release_freed(source)
@@ -54,13 +62,19 @@ class Gmres(InnerSolver):
             _orthogonalise(direction, basis)
             previous, along, square = system.measure(residual, direction.matvec, left)
             if done == 1:
+                self.before = previous if before is None else before
                 tiny = torch.finfo(residual.dtype).tiny ** 0.9
-                self.before, self.goal = previous, self.tol**2 * previous + tiny
-            length, self.after = system.descend(direction, along, square, previous, self.goal)
+                self.goal = self.tol**2 * self.before + tiny
+            # Recycling brings nothing new, so the first step is taken even if the goal is met.
+            goal = self.goal if done > 1 or before is None else torch.zeros_like(self.goal)
+            length, self.after = system.descend(direction, along, square, previous, goal)
             if done == limit or (may_wait and not (self.after > self.goal).any()):
                 break
             add_(residual, -length, direction.matvec)
             left = self.after = dot(residual, residual)
+            if done == 1:
+                short = left > self.goal
+                self.extra_steps = short + (0 if self.extra_steps is None else self.extra_steps)
             source = residual
             basis = [*basis, (direction, square)] if len(basis) + 1 < restart else []
             if basis:  # After a poor step the residual is nothing new, but M d is.
@@ -78,9 +92,7 @@ class Gmres(InnerSolver):
 
 def _orthogonalise(direction: SearchDirection, basis: list[tuple[SearchDirection, Tensor]]) -> None:
     for earlier, square in basis:
-        overlap = -ratio(dot(direction.matvec, earlier.matvec), square)
-        for mine, theirs in zip(direction.tensors(), earlier.tensors(), strict=True):
-            add_(mine, overlap, theirs)
+        direction.add(-ratio(dot(direction.matvec, earlier.matvec), square), earlier)
 
 
 class Sgd(Gmres):

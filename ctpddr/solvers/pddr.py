@@ -10,12 +10,15 @@ from ctpddr.solvers.batching import Scalar, add_, broadcast_like, norm
 from ctpddr.solvers.drafts import CORRECT_EVERY, Defects
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
+from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.problem import DualTerm, LinearMap, Problem, State, StepRule
 from ctpddr.solvers.proximal import Quadratic
 from ctpddr.solvers.system import System
+from ctpddr.solvers.trail import Trail
 from ctpddr.solvers.variable import Variable
 
 _REFRESH_EVERY = 128
+_STUBBORN = 2  # inner solves that took more than one step
 
 
 class Pddr(Method):
@@ -41,7 +44,8 @@ class Pddr(Method):
         mu: Sequence[Scalar] | None = None,
     ) -> None:
         self.problem, self.rule, self.inner = problem, rule, inner
-        self.defects = Defects()
+        self.defects, self.trail = Defects(), Trail()
+        inner.trail = self.trail
         mu = mu or [0.0] * (1 + len(problem.terms))
         carried = [_in_image_space(term) for term in problem.terms]
         operators = [term.operator for term in carried]
@@ -76,7 +80,7 @@ class Pddr(Method):
         return duals | {"subgradient": slope} | self.rule.state()
 
     def finish(self) -> None:
-        del self.system
+        del self.system, self.trail, self.inner.trail
         release_freed(self.primal.point)
 
     def rewind(self, pace: Tensor) -> None:
@@ -88,7 +92,11 @@ class Pddr(Method):
 
     def step(self, iteration: int, check: bool) -> None:
         release_freed(self.system.v)
-        if self.rule.advance(iteration, self.primal, self.duals):
+        turn, stubborn = self.rule.follows_moves and iteration % CHECK_EVERY == 0, None
+        if turn:
+            stubborn = self._stubborn()
+            self.trail.end_move(self.system, keep=stubborn is not None)
+        if self.rule.advance(iteration, self.primal, self.duals, self.trail.curvature):
             steps = self.rule.steps
             for variable, step in zip(
                 [self.primal, *self.duals], (steps.tau, *steps.sigma), strict=True
@@ -97,11 +105,22 @@ class Pddr(Method):
                 variable.change_step(step)
             self._set_matrix()
         self._refresh(iteration)
+        if stubborn is not None:
+            self.trail.prepare(self.system, stubborn)
+        if turn and iteration >= 2 * CHECK_EVERY:
+            self.trail.begin_move(self.system)
         may_wait = check or self.system.v.device.type == "cpu"
         self.inner.solve(self.system, self.residual(), may_wait)
         if check:
             self.fixed_point_residual = norm(self.system.v - self.x)
         self.relax(self.rule.steps.theta)
+
+    def _stubborn(self) -> Tensor | None:
+        """The problems for which recycling pays, unless there is none."""
+        if (extra := self.inner.extra_steps) is None:
+            return None
+        stubborn = extra >= _STUBBORN
+        return stubborn if self.trail.moves or stubborn.any() else None
 
     def _refresh(self, iteration: int) -> None:
         system, costly = self.system, self.system.operators[0]

@@ -118,10 +118,13 @@ class Steps(Batched):
 class StepRule(Batched):
     """The steps for each iteration. This rule keeps them constant."""
 
+    follows_moves = False
+    """Whether it changes them before each stopping test, and wants the `Trail`'s curvature."""
+
     def __init__(self, steps: Steps) -> None:
         self.steps = steps
 
-    def advance(self, iteration: int, primal: Variable, duals: list[Variable]) -> bool:
+    def advance(self, iteration: int, primal: Variable, duals: list[Variable], curvature: Tensor | None) -> bool:
         """Set `steps` for `iteration`, counted from 0, and say whether tau or sigma changed."""
         return False
 

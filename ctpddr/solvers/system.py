@@ -11,15 +11,20 @@ from ctpddr.solvers.problem import LinearMap, Preconditioner
 
 
 @dataclass
-class SearchDirection:
+class SearchDirection(Batched):
     """A change d of v, with M d and with what each term keeps of it."""
 
+    per_problem = ("change", "matvec", "products")
     change: Tensor
     matvec: Tensor
     products: list[Tensor]
 
     def tensors(self) -> list[Tensor]:
         return [self.change, self.matvec, *self.products]
+
+    def add(self, factor: Scalar, other: "SearchDirection") -> None:
+        for mine, theirs in zip(self.tensors(), other.tensors(), strict=True):
+            add_(mine, factor, theirs)
 
 
 class System(Batched):
@@ -54,9 +59,14 @@ class System(Batched):
         self.preconditioner.prepare(shift, factors, self.subsets)
         self.version += 1
 
-    def direction(self, change: Tensor) -> SearchDirection:
-        products = [(operator.draft or operator).forward(change) for operator in self.operators]
+    def direction(self, change: Tensor, known: Tensor | None = None) -> SearchDirection:
+        """`known` is the first operator's product, where that is at hand."""
+        others = [operator.forward(change) for operator in self.operators[1:]]
+        products = [self._first_product(change) if known is None else known, *others]
         return SearchDirection(change, self.matvec(change, products), products)
+
+    def _first_product(self, change: Tensor) -> Tensor:
+        return (self.operators[0].draft or self.operators[0]).forward(change)
 
     def matvec(self, change: Tensor, products: list[Tensor], first: int = 0) -> Tensor:
         """M d, from each A_i d. The terms before `first` are left out."""
