@@ -29,7 +29,7 @@ _SLICE = {*tv.FITTED._fields, *sinogram_stats.FITTED._fields} - _VOLUME
 FITS: dict[str, tuple[Sequence[Any], Any, Callable[..., losses.Loss], str, int, int, int]] = {
     "weight": ([tv, sinogram_stats], _SLICE, losses.lost_decibels, "dB lost", 84, 384, 8),
     "volume": ([tv], _VOLUME, losses.lost_decibels, "dB lost", 18, 112, 10),
-    "steps": ([steps], _PDDR, partial(losses.pairs_needed, method="pddr"), "pairs", 12, 192, 3),
+    "steps": ([steps], _PDDR, partial(losses.pairs_needed, method="pddr"), "pairs", 36, 192, 3),
     "cp": ([steps], _CP, partial(losses.pairs_needed, method="cp"), "pairs", 12, 192, 4),
     "warm": (
         [steps, guided_tv],
@@ -62,7 +62,7 @@ def main() -> None:
         modules, names, prepare, unit, count, largest, sweeps = FITS[name]
         count, shipped = args.cases or count, [module.FITTED for module in modules]
         seeds = range(args.seed * 10**4, args.seed * 10**4 + 2 * count)
-        make = objects.volume_case if name == "volume" else objects.case
+        make = {"volume": objects.volume_case, "steps": objects.slow_case}.get(name, objects.case)
         cases = [make(seed, args.largest or largest) for seed in seeds]
         training, unseen = prepare(cases[:count]), prepare(cases[count:])
         before = training(), unseen()

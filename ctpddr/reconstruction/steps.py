@@ -20,6 +20,7 @@ from ctpddr.solvers.variable import Variable
 
 _LAST_CHANGE = 1000  # From here on the steps are constant, as the convergence theorems need.
 _MOST_BOOST = 300.0
+_FIRST_BALANCE = 30
 
 
 class StepConstants(NamedTuple):
@@ -132,7 +133,7 @@ class StepSchedule(StepRule):
             if curvature is not None:
                 self.stiffness = (self.stiffness * (curvature / self.unit).clamp(0.01, 30)).sqrt()
             sigma = self._prior_step(iteration, primal.value if self.guide is None else self.guide)
-            if iteration >= 2 * CHECK_EVERY:
+            if iteration >= _FIRST_BALANCE:
                 self._balance(primal, duals[1])
             self.steps = self._steps(iteration, sigma)
         self.steps.theta = self.theta or (1.0 if phase == CHECK_EVERY - 1 else 2 - FITTED.under_two)

@@ -44,6 +44,25 @@ def case(seed: int, largest: int) -> Case:
     return Case(Projector(geometry), clean + noise, image.reshape(size, 2, size, 2).mean((1, 3)))
 
 
+def slow_case(seed: int, largest: int) -> Case:
+    """Every other one is a `case`. The rest are truncated, of limited angle or hold metal."""
+    if seed % 2:
+        return case(seed, largest)
+    random, kind = np.random.default_rng(seed), seed // 2 % 3
+    size = min(largest, int(random.choice(SIZES[:2])))
+    arc = random.uniform(80, 140) if kind == 1 else 180
+    angles = np.linspace(0, arc, random.choice(VIEWS[2:6]), endpoint=False) + random.uniform(0, 90)
+    geometry = ParallelBeam(size, np.radians(angles), 2 * size // 3 if kind == 0 else size)
+    fine = geometry.replace(size=2 * size, pixel_size=0.5)
+    image = draw(KINDS[seed % len(KINDS)], fine, random)
+    if kind != 1:
+        dense = 30, 0.08, 0.06, *random.uniform(-0.4, 0.4, 2), 0
+        around = 0.2, *random.uniform(0.7, 1.1, 2), 0, 0, 0
+        image = image + Phantom((dense if kind else around,)).image(fine)
+    data = add_noise(Projector(fine)(image), float(random.choice(NOISES[1:5])), seed)
+    return Case(Projector(geometry), data, image.reshape(size, 2, size, 2).mean((1, 3)))
+
+
 def faint_discs(seed: int, largest: int) -> tuple[Case, np.ndarray, np.ndarray]:
     """A uniform disc with small, faint ones in it; those alone; and the mask of the rest."""
     random = np.random.default_rng(seed)
