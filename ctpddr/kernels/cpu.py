@@ -1,6 +1,8 @@
 """Share a CPU projection among threads: by slices first, and then by parts of the scan."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -74,3 +76,22 @@ class CpuKernel:
     def _spread(self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int) -> None:
         """Overwrite `images` with the back projection of this part's rays."""
         raise NotImplementedError
+
+
+class ParallelKernel(CpuKernel):
+    """One slice at a time, by a plan in which the views that march along rows come first."""
+
+    def __init__(self, rays: Rays) -> None:
+        super().__init__(rays)
+        self.along_rows = int((~rays.by_columns[:, 0]).sum())
+
+    def _group_size(self, slices: int, workers: int) -> int:
+        return 1
+
+    def _directions(self, part: int, parts: int) -> Iterator[tuple[Any, ...]]:
+        """Whether some views march along columns, their range, and the shape of their frame."""
+        first, last = (self.sinogram_shape[0] * n // parts for n in (part, part + 1))
+        if first < self.along_rows:
+            yield False, (first, min(last, self.along_rows)), *self.size
+        if last > self.along_rows:
+            yield True, (max(first, self.along_rows), last), *self.size[::-1]

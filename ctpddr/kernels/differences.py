@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctpddr.kernels.jit import inline, kernel
+from ctpddr.kernels.jit import bare_kernel, inline, kernel, leaf
 
 
 @inline
@@ -12,9 +12,9 @@ def ball_scale(square: float, divisor: float, radius: float) -> float:
     return radius / (length if length > least else least) if radius > 0 else radius
 
 
-@kernel
+@leaf
 def gradient_row(image: np.ndarray, i: int, down: np.ndarray, right: np.ndarray) -> None:
-    here, below = image[i], image[min(i + 1, len(image) - 1)]
+    here, below = image[i], image[i + (i < len(image) - 1)]
     for j in range(len(here)):
         down[j] = below[j] - here[j]
     for j in range(len(here) - 1):
@@ -22,7 +22,7 @@ def gradient_row(image: np.ndarray, i: int, down: np.ndarray, right: np.ndarray)
     right[-1] = 0
 
 
-@kernel
+@bare_kernel
 def gradient(first: int, last: int, fields: np.ndarray, images: np.ndarray) -> None:
     for row in range(first, last):
         b, i = divmod(row, images.shape[1])
@@ -46,7 +46,7 @@ def gradient_adjoint(first: int, last: int, images: np.ndarray, fields: np.ndarr
             result[width - 1] += right[width - 2]
 
 
-@kernel
+@bare_kernel
 def shrink_into_ball(
     first: int,
     last: int,

@@ -11,7 +11,7 @@ from ctpddr.kernels.jit import bare_kernel, leaf
 
 @leaf
 def _mirrored(index: int, length: int) -> int:
-    return min(max(index, 0), 2 * length - 1 - index)
+    return 0 if index < 0 else index if index < length else 2 * length - 1 - index
 
 
 @bare_kernel

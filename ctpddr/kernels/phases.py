@@ -1,32 +1,39 @@
 """A draft of parallel-beam projection in float32, for few views. See `phases_plan`."""
 
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ctpddr.kernels.cpu import CpuKernel
-from ctpddr.kernels.frames import copy_rows
+from ctpddr.kernels.cpu import ParallelKernel
+from ctpddr.kernels.frames import aligned, copy_rows, load_block
 from ctpddr.kernels.jit import bare_kernel, leaf
 from ctpddr.kernels.phases_plan import BLOCK, BUNDLE, PHASES, plan_phases, stride_of
 from ctpddr.kernels.rays import Rays
-from ctpddr.kernels.simd import LANES, WIDTH, add, converted, fma, load, store, total, zero
+from ctpddr.kernels.simd import (
+    LANES,
+    WIDTH,
+    add,
+    converted,
+    fma,
+    load,
+    store,
+    total,
+    transposed,
+    zero,
+)
 
 _BLOCK = (0,) * BLOCK
 _LARGEST = 2**15 // BUNDLE - 2
 _scratch = threading.local()
 
 
-class PhaseKernel(CpuKernel):
+class PhaseKernel(ParallelKernel):
     """Any model on a parallel beam."""
 
     def __init__(self, rays: Rays) -> None:
         super().__init__(rays)
         self.plan = plan_phases(rays)
-
-    def _group_size(self, slices: int, workers: int) -> int:
-        return 1
 
     def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
         plan, image, (height, width) = self.plan, images.reshape(-1), self.size
@@ -50,14 +57,6 @@ class PhaseKernel(CpuKernel):
             _spread(*views, unit, frame, *work, sinograms[0], targets, across, stride, *plan.bins)
             copy_rows(frame, stride, image, width, rows, across, turn, n > 0)
 
-    def _directions(self, part: int, parts: int) -> Iterator[tuple[Any, ...]]:
-        """Whether some views march along columns, their range, and the shape of their frame."""
-        first, last = (self.sinogram_shape[0] * n // parts for n in (part, part + 1))
-        if first < self.plan.along_rows:
-            yield False, (first, min(last, self.plan.along_rows)), *self.size
-        if last > self.plan.along_rows:
-            yield True, (max(first, self.plan.along_rows), last), *self.size[::-1]
-
     def _room(self) -> tuple[np.ndarray, ...]:
         """A frame; one of integers, or the lines of a bundle; and a view's lines and samples.
 
@@ -69,14 +68,9 @@ class PhaseKernel(CpuKernel):
                 PHASES * self.plan.cells,
             )
             sizes = (frame, "f4"), (max(frame, BUNDLE * view), "i2"), (view, "f4"), (view, "f4")
-            _scratch.room = tuple(_aligned(*size) for size in sizes)
+            _scratch.room = tuple(aligned(*size) for size in sizes)
             _scratch.layout = self.size, self.plan.cells
         return _scratch.room
-
-
-def _aligned(count: int, dtype: str) -> np.ndarray:
-    array = np.empty(count + BLOCK, dtype)
-    return array[-array.ctypes.data % 64 // array.itemsize :][:count]
 
 
 def _unit(values: np.ndarray, gain: float) -> np.float32:
@@ -98,6 +92,16 @@ def _quantise(
 
 
 @leaf
+def _turn(
+    target: np.ndarray, at: int, step: int, source: np.ndarray, start: int, stride: int
+) -> None:
+    """Transpose a block of eight by eight."""
+    block = transposed(load_block(source, start, stride))
+    for k in range(WIDTH):
+        store(target, at + k * step, block[k])
+
+
+@leaf
 def _block_sum(like: np.ndarray, source: np.ndarray, at: int, offsets: np.ndarray) -> Any:
     """Of the blocks at these `offsets` from `at`, in the dtype of `like`."""
     sums = zero(source, _BLOCK)
@@ -109,17 +113,18 @@ def _block_sum(like: np.ndarray, source: np.ndarray, at: int, offsets: np.ndarra
 @bare_kernel
 def _project(first: int, last: int, unit: float, frame: np.ndarray, *rest: Any) -> None:
     lines, samples, sinogram, sources, groups, order, seen, taps, footprints = rest
-    cells, phases, yes, no = len(lines) // PHASES, np.intp(PHASES), np.bool_(True), np.bool_(False)
+    cells = len(lines) // PHASES
     for v in range(first, last):
         count, reach = seen[v, 1] - seen[v, 0], seen[v, 2]
         for phase in range(PHASES):
             for n in range(0, count, BLOCK):
                 group, sums = groups[v, phase, n // BLOCK], zero(lines, _BLOCK)
                 for j in range(group[0], group[1], BUNDLE):
-                    rows = sources[v][j : min(j + BUNDLE, group[1])]
+                    rows = sources[v][j : j + BUNDLE if j + BUNDLE < group[1] else group[1]]
                     sums = add(sums, _block_sum(lines, frame, seen[v, 0] + n, rows))
                 store(lines, phase * cells + n, sums)
-        copy_rows(lines, cells, samples, phases, phases, count, yes, no)
+        for n in range(0, count, WIDTH):
+            _turn(samples, n * PHASES, np.intp(PHASES), lines, n, cells)
         places, weights, bins = taps[v], footprints[v], sinogram[order[v]]
         for k in range(len(bins)):
             dots, at, place = zero(samples, LANES), places[k, 0], places[k, 1]
@@ -132,9 +137,9 @@ def _project(first: int, last: int, unit: float, frame: np.ndarray, *rest: Any) 
 def _spread(first: int, last: int, unit: float, frame: np.ndarray, *rest: Any) -> None:
     """The steps of `_project`, each transposed, in reverse order."""
     bundle, lines, samples, sinogram, targets, across, stride, order, seen, taps, footprints = rest
-    cells, phases, yes, no = len(lines) // PHASES, np.intp(PHASES), np.bool_(True), np.bool_(False)
+    cells = len(lines) // PHASES
     for start in range(first, last, BUNDLE):
-        stop = min(start + BUNDLE, last)
+        stop = start + BUNDLE if start + BUNDLE < last else last
         for v in range(start, stop):
             count, reach = seen[v, 1] - seen[v, 0], seen[v, 2]
             for n in range(0, count * PHASES, WIDTH):
@@ -146,9 +151,10 @@ def _spread(first: int, last: int, unit: float, frame: np.ndarray, *rest: Any) -
                     for n in range(0, reach, WIDTH):
                         before = load(samples, at + n, LANES)
                         store(samples, at + n, fma(value, load(weights, place + n, LANES), before))
-            copy_rows(samples, phases, lines, count, count, phases, yes, no)
+            for n in range(0, count, WIDTH):
+                _turn(lines, n, np.intp(count), samples, n * PHASES, np.intp(PHASES))
             own = v % BUNDLE * PHASES * cells
-            _quantise(bundle[own:], np.intp(seen[v, 0]), cells, lines, phases, count, unit)
+            _quantise(bundle[own:], np.intp(seen[v, 0]), cells, lines, np.intp(PHASES), count, unit)
         for m in range(len(targets)):
             for n in range(0, across, BLOCK):
                 before = (

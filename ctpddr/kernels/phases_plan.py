@@ -40,7 +40,6 @@ class Bins(NamedTuple):
 class PhasePlan(NamedTuple):
     """Arrays have an entry for each view, those that march along rows first."""
 
-    along_rows: int
     cells: int
     """The length of a line."""
     sources: np.ndarray
@@ -94,7 +93,7 @@ def plan_phases(rays: Rays) -> PhasePlan:
     tables = sources, groups, targets.T, np.hstack([low, high, reach]), taps
     sources, groups, targets, seen, taps = (np.ascontiguousarray(t, np.int32) for t in tables)
     bins = Bins(order, seen, taps, footprints.reshape(len(order), -1))
-    return PhasePlan(int((~by_columns).sum()), cells, sources, groups, targets, gain.max(), bins)
+    return PhasePlan(cells, sources, groups, targets, gain.max(), bins)
 
 
 def _footprints(rays: Rays, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,112 +4,79 @@ from typing import Any
 
 import numpy as np
 
-from ctpddr.kernels.cpu import CpuKernel
-from ctpddr.kernels.frames import copy_rows
-from ctpddr.kernels.jit import inline, kernel, leaf
+from ctpddr.kernels.cpu import ParallelKernel
+from ctpddr.kernels.frames import aligned, copy_rows
+from ctpddr.kernels.jit import bare_kernel, leaf
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.shear_plan import ABOVE, CARRY, KIND_BITS, ShearPlan, plan_shear
-from ctpddr.kernels.simd import LANES, WIDTH, fma, load, prefetch, store
+from ctpddr.kernels.simd import LANES, WIDTH, fma, load, prefetch, store, zero
 
 _KIND_MASK = (1 << KIND_BITS) - 1
 _index = np.uintp  # Numba checks a signed index for wrap-around.
 
 
-class ShearKernel(CpuKernel):
+class ShearKernel(ParallelKernel):
     """Any model on a parallel beam."""
 
     def __init__(self, rays: Rays) -> None:
         super().__init__(rays)
         self.plan = plan_shear(rays)
 
-    def _group_size(self, slices: int, workers: int) -> int:
-        return 1
-
     def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
-        _project(self.plan, *self._views(part, parts), images[0], sinograms[0], self._frame(images))
+        image, (height, width), (frame, *work) = images.reshape(-1), self.size, self._room(images)
+        for turn, views, rows, across in self._directions(part, parts):
+            stride = _rounded(across) + WIDTH
+            frame[:WIDTH] = frame[WIDTH:][: rows * stride].reshape(rows, -1)[:, across:] = 0
+            copy_rows(image, width, frame[WIDTH:], stride, height, width, turn, False)
+            _project(self.plan, *views, rows, stride, frame, sinograms[0], *work)
 
     def _spread(self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int) -> None:
-        _spread(self.plan, *self._views(part, parts), sinograms[0], images[0], self._frame(images))
+        image, (frame, *work) = images.reshape(-1), self._room(images)
+        for n, (turn, views, rows, across) in enumerate(self._directions(part, parts)):
+            stride = _rounded(across) + WIDTH
+            frame[: WIDTH + rows * stride] = 0
+            _spread(self.plan, *views, rows, stride, frame, sinograms[0], *work)
+            copy_rows(frame[WIDTH:], stride, image, self.size[1], rows, across, turn, n > 0)
 
-    def _frame(self, like: np.ndarray) -> np.ndarray:
-        """Room for the image in either direction, with padded rows. NumPy gets it huge pages."""
-        return np.empty((self.size[0] + 5 * WIDTH) * (self.size[1] + 5 * WIDTH), like.dtype)
+    def _room(self, like: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The padded image in either direction, three running sums, the knots' values, the tails."""
+        frame = aligned((self.size[0] + 5 * WIDTH) * (self.size[1] + 5 * WIDTH), like.dtype)
+        span = _rounded(2 * max(self.size) + 4 * WIDTH)
+        values = np.empty(_rounded(self.sinogram_shape[1] + 2))
+        return frame, aligned(3 * span, like.dtype), values, np.zeros((span, 2))
 
-    def _views(self, part: int, parts: int) -> tuple[int, int]:
-        views = self.sinogram_shape[0]
-        return views * part // parts, views * (part + 1) // parts
 
-
-@inline
 def _rounded(count: int) -> int:
-    return (count + WIDTH - 1) // WIDTH * WIDTH
+    return -(-count // WIDTH) * WIDTH
 
 
-@inline
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """From the first cache line on."""
-    return array[-np.intp(array.ctypes.data) % 64 // array.itemsize :]
-
-
-@inline
-def _layout(by_columns: bool, image: np.ndarray) -> tuple[int, int, int]:
-    """The number, length and stride of the rows that a view marches through."""
-    rows, across = image.shape[::-1] if by_columns else image.shape
-    return rows, across, _rounded(across) + WIDTH
-
-
-@inline
-def _buffers(image: np.ndarray, sinogram: np.ndarray) -> tuple[Any, ...]:
-    """The length of a running sum, three such sums, the values at the knots, and the tails."""
-    span = _rounded(2 * max(image.shape) + 4 * WIDTH)
-    values = np.empty(sinogram.shape[1] + 2)
-    return span, np.empty(3 * span, image.dtype), values, np.zeros((span, 2))
-
-
-@kernel
-def _project(
-    plan: ShearPlan,
-    first: int,
-    last: int,
-    image: np.ndarray,
-    sinogram: np.ndarray,
-    frame: np.ndarray,
-) -> None:
-    height, width = image.shape
-    span, sums, values, tails = _buffers(image, sinogram)
-    keep, frame = plan.neighbour, _aligned(frame)
-
+@bare_kernel
+def _project(plan: ShearPlan, first: int, last: int, rows: int, stride: int, *arrays: Any) -> None:
+    frame, sinogram, sums, values, tails = arrays
+    keep, span = plan.neighbour, len(tails)
     for v in range(first, last):
-        turn = plan.by_columns[v]
-        rows, across, stride = _layout(turn, image)
-        if v == first or turn != plan.by_columns[v - 1]:
-            add = np.bool_(False)  # Numba would compile `copy_rows` anew for a literal.
-            frame[:WIDTH] = 0
-            for r in range(rows):
-                frame[WIDTH + r * stride + across : WIDTH + (r + 1) * stride] = 0
-            copy_rows(image.ravel(), width, frame[WIDTH:], stride, height, width, turn, add)
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
         quadratic = polynomials[CARRY, 2] != 0
-        sums[:] = 0
-        values[:] = 0
+        _clear(sums)
+        _clear(values)
 
         for r in range(rows):
             shift, phase = plan.shift[v, r], plan.phase[v, r]
             start = shift & -WIDTH  # Aligned stores; the rows' padding makes up the difference.
             source = WIDTH + plan.row[v, r] * stride - shift
-            ahead = WIDTH + plan.row[v, min(r + 1, rows - 1)] * stride - start
+            ahead = WIDTH + plan.row[v, r + (r < rows - 1)] * stride - start
             if quadratic:
                 for n in range(start, start + stride, WIDTH):
                     prefetch(frame, ahead + n)
                     f = load(frame, source + n, LANES)
-                    _gather(sums, n, 1, f)
+                    _gather(sums, n, 1.0, f)
                     _gather(sums, span + n, phase, f)
                     _gather(sums, 2 * span + n, phase * phase, f)
             else:
                 for n in range(start, start + stride, WIDTH):
                     prefetch(frame, ahead + n)
                     f = load(frame, source + n, LANES)
-                    _gather(sums, n, 1, f)
+                    _gather(sums, n, 1.0, f)
                     _gather(sums, span + n, phase, f)
 
             for e in range(_index(plan.first_event[v, r + 1]), _index(plan.first_event[v, r + 2])):
@@ -131,40 +98,29 @@ def _project(
             cell = plan.tail[v, q]
             mass, moment = tails[_index(cell), 0], tails[_index(cell), 1]
             values[q] += (level + rise * (cell - knots[q])) * mass + rise * moment
-        bins, (s0, s1, s2) = sinogram[plan.order[v]], plan.stencil[v]
+        bins, s = sinogram[plan.order[v]], plan.stencil[v]
+        s0, s1, s2 = s[0], s[1], s[2]
         for k in range(len(bins)):
             bins[k] = s0 * values[k] + s1 * values[k + 1] + s2 * values[k + 2]
 
 
-@kernel
-def _spread(
-    plan: ShearPlan,
-    first: int,
-    last: int,
-    sinogram: np.ndarray,
-    image: np.ndarray,
-    frame: np.ndarray,
-) -> None:
+@bare_kernel
+def _spread(plan: ShearPlan, first: int, last: int, rows: int, stride: int, *arrays: Any) -> None:
     """The steps of `_project`, each transposed, in reverse order."""
-    width = image.shape[1]
-    span, sums, values, tails = _buffers(image, sinogram)
-    keep, frame = plan.neighbour, _aligned(frame)
-
+    frame, sinogram, sums, values, tails = arrays
+    keep, span, across = plan.neighbour, len(tails), stride - WIDTH
     for v in range(first, last):
-        turn = plan.by_columns[v]
-        rows, across, stride = _layout(turn, image)
-        if v == first or turn != plan.by_columns[v - 1]:
-            frame[: WIDTH + rows * stride] = 0
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
         quadratic = polynomials[CARRY, 2] != 0
-        sums[:] = 0
-        values[:] = 0
-        tails.ravel()[: 2 * plan.cells[v]] = 0
+        _clear(sums)
+        _clear(values)
+        for n in range(plan.cells[v]):
+            tails[_index(n), 0] = tails[_index(n), 1] = 0
 
         for t in range(plan.stencil.shape[1]):
-            factor, bins, shifted = plan.stencil[v, t], sinogram[plan.order[v]], values[t:]
+            factor, bins = plan.stencil[v, t], sinogram[plan.order[v]]
             for k in range(len(bins)):
-                shifted[k] += factor * bins[k]
+                values[_index(t + k)] += factor * bins[k]
         level, rise = polynomials[ABOVE, 0], polynomials[ABOVE, 1]
         for q in range(len(knots)):
             cell = plan.tail[v, q]
@@ -188,21 +144,23 @@ def _spread(
 
             shift, phase = plan.shift[v, r], plan.phase[v, r]
             target = WIDTH + plan.row[v, r] * stride - shift
-            ahead = WIDTH + plan.row[v, max(r - 1, 0)] * stride - shift
+            ahead = WIDTH + plan.row[v, r - (r > 0)] * stride - shift
             if quadratic:
                 for n in range(shift, shift + across, WIDTH):
                     prefetch(frame, ahead + n)
                     f = fma(phase, load(sums, 2 * span + n, LANES), load(sums, span + n, LANES))
-                    _gather(frame, target + n, 1, fma(phase, f, load(sums, n, LANES)))
+                    _gather(frame, target + n, 1.0, fma(phase, f, load(sums, n, LANES)))
             else:
                 for n in range(shift, shift + across, WIDTH):
                     prefetch(frame, ahead + n)
                     f = fma(phase, load(sums, span + n, LANES), load(sums, n, LANES))
-                    _gather(frame, target + n, 1, f)
+                    _gather(frame, target + n, 1.0, f)
 
-        if v == last - 1 or turn != plan.by_columns[v + 1]:
-            second = turn != plan.by_columns[first]
-            copy_rows(frame[WIDTH:], stride, image.ravel(), width, rows, across, turn, second)
+
+@leaf
+def _clear(array: np.ndarray) -> None:
+    for n in range(0, len(array), WIDTH):
+        store(array, n, zero(array, LANES))
 
 
 @leaf

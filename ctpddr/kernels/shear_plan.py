@@ -38,7 +38,6 @@ class ShearPlan(NamedTuple):
 
     order: np.ndarray
     """The row of the sinogram."""
-    by_columns: np.ndarray
     cells: np.ndarray
     row: np.ndarray
     """The rows in order of phase; `shift` and `phase` follow this order."""
@@ -65,7 +64,7 @@ def plan_shear(rays: Rays) -> ShearPlan:
     columns = zip(*(_plan_view(rays, view) for view in order), strict=True)
     tables = (np.stack(column) for column in columns)
     neighbour = 0.0 if rays.model == "pixel" else 1.0
-    return ShearPlan(order, rays.by_columns[order, 0], *tables, neighbour)  # type: ignore[call-arg, arg-type]
+    return ShearPlan(order, *tables, neighbour)  # type: ignore[call-arg, arg-type]
 
 
 def _plan_view(rays: Rays, view: int) -> tuple[np.ndarray, ...]:

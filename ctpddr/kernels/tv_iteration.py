@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ctpddr.kernels.differences import ball_scale, gradient_row
-from ctpddr.kernels.jit import inline, kernel
+from ctpddr.kernels.jit import bare_kernel, inline, kernel, leaf
 
 # The columns of the table. KEEP is 1 / (1 + sigma mu), and SHIFT is 1 + tau mu.
 (
@@ -79,7 +79,7 @@ def add_row_laplacian(out: np.ndarray, weights: np.ndarray, row: np.ndarray) -> 
         out[-1] += weights[-2] * (row[-1] - row[-2])
 
 
-@kernel
+@leaf
 def _tv_dual(
     q: np.ndarray,
     v: np.ndarray,
@@ -98,7 +98,8 @@ def _tv_dual(
         )
     right[-1] = 0
     if i == len(v) - 1:
-        down[:] = 0
+        for j in range(len(down)):
+            down[j] = 0
 
 
 @kernel
@@ -106,35 +107,37 @@ def residual(first: int, last: int, result: np.ndarray, table: np.ndarray, *stat
     """2 x - p - shift v - tau (W + D* w), with W = (2 Y - Q + sigma N v) keep."""
     p, big_q, q, tv_sigma, big_z, v, normal_v = state
     height, width = result.shape[1:]
-    above, down = np.zeros(width, v.dtype), np.zeros(width, v.dtype)
-    right = np.zeros(width + 1, v.dtype)
-    for row in range(first, last):
-        b, i = divmod(row, height)
+    above, down, right = (
+        np.empty(width, v.dtype),
+        np.empty(width, v.dtype),
+        np.empty(width + 1, v.dtype),
+    )
+    right[0] = 0
+    # The row before the first gives only its w. At the end of a slice, w downwards is zero.
+    for row in range(first - 1, last):
+        b, i = divmod(row if row >= 0 else height - 1, height)
         numbers = table[b]
         above, down = down, above
-        if i == 0:
-            above[:] = 0
-        elif row == first:
-            _tv_dual(q[b], v[b], tv_sigma[b], i - 1, numbers, above, right[1:])
         _tv_dual(q[b], v[b], tv_sigma[b], i, numbers, down, right[1:])
-
+        if row < first:
+            continue
         out = result[b, i]
         for j in range(width):
             out[j] = (above[j] - down[j]) + (right[j] - right[j + 1])
         residual_row(out, numbers, (p[b, i], big_q[b, i], big_z[b, i], v[b, i], normal_v[b, i]))
 
 
-@kernel
+@bare_kernel
 def matvec(first: int, last: int, result: np.ndarray, factors: np.ndarray, *state: Any) -> None:
     """factors[0] d + factors[1] N d + D* field D d. One `field` may serve all slices."""
     field, d, normal_d = state
     height, width = result.shape[1:]
     for row in range(first, last):
         b, i = divmod(row, height)
-        shift, data, weights = factors[b, 0], factors[b, 1], field[min(b, len(field) - 1), 0]
-        above, here, below = d[b, max(i - 1, 0)], d[b, i], d[b, min(i + 1, height - 1)]
+        shift, data, weights = factors[b, 0], factors[b, 1], field[b % len(field), 0]
+        above, here, below = d[b, i - (i > 0)], d[b, i], d[b, i + (i < height - 1)]
         out, normal_row = result[b, i], normal_d[b, i]
-        upper, own = weights[max(i - 1, 0)], weights[i]
+        upper, own = weights[i - (i > 0)], weights[i]
         for j in range(width):
             laplacian = upper[j] * (here[j] - above[j]) + own[j] * (here[j] - below[j])
             out[j] = shift * here[j] + data * normal_row[j] + laplacian

@@ -82,7 +82,19 @@ class StepSchedule(StepRule):
     makes the fast ones alternate; one plain step before each test removes those.
     """
 
-    per_problem = ("tau", "data", "flat", "edge", "guide", "boost", "earlier", "fixed", "skipped", "unit", "stiffness")
+    per_problem = (
+        "tau",
+        "data",
+        "flat",
+        "edge",
+        "guide",
+        "boost",
+        "earlier",
+        "fixed",
+        "skipped",
+        "unit",
+        "stiffness",
+    )
     follows_moves = True
 
     def __init__(
@@ -119,13 +131,19 @@ class StepSchedule(StepRule):
 
     def state(self) -> State:
         age = torch.zeros_like(self.boost) + (self.iteration + self.skipped)
-        return {"age": age.clamp(max=_LAST_CHANGE), "boost": self.boost, "stiffness": self.stiffness}
+        return {
+            "age": age.clamp(max=_LAST_CHANGE),
+            "boost": self.boost,
+            "stiffness": self.stiffness,
+        }
 
     def rewind(self, pace: Tensor) -> None:
         """The problem has changed, and its coarse shapes must move again."""
         self.skipped = self.skipped * pace.clamp(min=1).rsqrt()
 
-    def advance(self, iteration: int, primal: Variable, duals: list[Variable], curvature: Tensor | None) -> bool:
+    def advance(
+        self, iteration: int, primal: Variable, duals: list[Variable], curvature: Tensor | None
+    ) -> bool:
         phase = iteration % CHECK_EVERY
         changed = phase == 0 and 0 < iteration <= _LAST_CHANGE
         if changed:

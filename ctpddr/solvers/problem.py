@@ -124,7 +124,9 @@ class StepRule(Batched):
     def __init__(self, steps: Steps) -> None:
         self.steps = steps
 
-    def advance(self, iteration: int, primal: Variable, duals: list[Variable], curvature: Tensor | None) -> bool:
+    def advance(
+        self, iteration: int, primal: Variable, duals: list[Variable], curvature: Tensor | None
+    ) -> bool:
         """Set `steps` for `iteration`, counted from 0, and say whether tau or sigma changed."""
         return False
 

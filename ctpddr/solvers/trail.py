@@ -38,7 +38,9 @@ class Trail(Batched):
         if not self.start:
             return
         now = (thinned(each, system.v) for each in (system.v, system.products[0]))
-        move, normal = (torch.sub(new, old, out=old) for new, old in zip(now, self.start, strict=True))
+        move, normal = (
+            torch.sub(new, old, out=old) for new, old in zip(now, self.start, strict=True)
+        )
         self.curvature, self.start = ratio(dot(move, normal), dot(move, move)), []
         if keep and move.shape == system.v.shape:
             if len(self.moves) == _KEPT:  # The oldest fades into the next.
