@@ -41,15 +41,27 @@ def _find_openmp() -> Any:
     return start, end, resize
 
 
+class _Local(threading.local):
+    """What each thread knows of itself and of its team."""
+
+    busy = has_team = False
+    wanted = threads = 0
+    pool: ThreadPoolExecutor
+    state: Any = None
+
+    def __init__(self) -> None:
+        self.crowding = Crowding()
+
+
 _openmp = _find_openmp()
-_local = threading.local()
+_local = _Local()
 
 
 def _after_fork() -> None:
     global _openmp, _local
-    if getattr(_local, "has_team", False):  # Torch itself would wait forever for the lost threads.
+    if _local.has_team:  # Torch itself would wait forever for the lost threads.
         torch.set_num_threads(1)
-    _openmp, _local = None, threading.local()
+    _openmp, _local = None, _Local()
 
 
 if hasattr(os, "register_at_fork"):
@@ -61,7 +73,7 @@ class _Job:
 
     def __init__(self, task: Callable[[int], object], count: int) -> None:
         self.task, self.waiting = task, deque(range(count))
-        self.members = _crowding().members
+        self.members = _local.crowding.members
         self.errors: list[BaseException] = []
 
     def work(self) -> None:
@@ -82,30 +94,22 @@ class _Job:
 
 @_Body
 def _body(job: _Job) -> None:
-    if not hasattr(_local, "state"):
+    if _local.state is None:
         # Python would otherwise build and tear down the state of an OpenMP thread at every call.
         _local.state = ctypes.pythonapi.PyGILState_Ensure()
     job.work()
 
 
 def _free_threads() -> int:
-    if getattr(_local, "busy", False):
-        return 1
-    return getattr(_local, "wanted", 0) or torch.get_num_threads()
-
-
-def _crowding() -> Crowding:
-    if not hasattr(_local, "crowding"):
-        _local.crowding = Crowding()
-    return _local.crowding
+    return 1 if _local.busy else _local.wanted or torch.get_num_threads()
 
 
 @contextmanager
 def on_free_cores() -> Iterator[None]:
     """Let torch's own operations in this thread also leave crowded cores alone, for a while."""
     wanted = _free_threads()
-    cores = _crowding().cores(wanted)
-    if _openmp is None or cores == wanted or vars(_local).get("wanted"):
+    cores = _local.crowding.cores(wanted)
+    if _openmp is None or cores == wanted or _local.wanted:
         yield
         return
     resize = _openmp[2]  # Torch's own call would also reach other threads.
@@ -125,17 +129,16 @@ def whole_jobs() -> int:
 
 def usable_threads(work: float) -> int:
     """How many threads `work` pixel visits can keep busy."""
-    return max(1, min(_free_threads(), int(work / SMALL_TASK)))
+    return 1 if work < 2 * SMALL_TASK else min(_free_threads(), int(work / SMALL_TASK))
 
 
 def run(task: Callable[[int], object], count: int) -> None:
     """Call `task(0)` to `task(count - 1)`, in parallel."""
-    threads = _free_threads()
-    if min(count, threads) <= 1:
+    if count <= 1 or (threads := _free_threads()) <= 1:
         for number in range(count):
             task(number)
         return
-    job, threads = _Job(task, count), _crowding().cores(threads)
+    job, threads = _Job(task, count), _local.crowding.cores(threads)
     if _openmp is not None:
         (start, end, _), _local.has_team = _openmp, True
         try:
@@ -144,7 +147,7 @@ def run(task: Callable[[int], object], count: int) -> None:
         finally:
             end()
     else:
-        if getattr(_local, "threads", None) != threads:
+        if _local.threads != threads:
             _local.threads, _local.pool = threads, ThreadPoolExecutor(max(1, threads - 1))
         helpers = [_local.pool.submit(job.work) for _ in range(min(count, threads) - 1)]
         job.work()
@@ -155,8 +158,10 @@ def run(task: Callable[[int], object], count: int) -> None:
 
 def in_parts(task: Callable[[slice], object], length: int, work: float) -> None:
     """Share `range(length)` among the threads that `work` pixel visits can keep busy."""
-    parts = min(usable_threads(work), length)
-    run(lambda n: task(slice(length * n // parts, length * (n + 1) // parts)), parts)
+    if (parts := min(usable_threads(work), length)) == 1:
+        task(slice(0, length))
+    else:
+        run(lambda n: task(slice(length * n // parts, length * (n + 1) // parts)), parts)
 
 
 def by_rows(function: Callable[..., None], ndim: int, result: Tensor, *operands: Tensor) -> Tensor:

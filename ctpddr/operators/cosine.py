@@ -1,7 +1,7 @@
 """Filters that are diagonal in the cosine transform (DCT-II)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -61,7 +61,9 @@ def filter_in_place(images: np.ndarray, gains: np.ndarray) -> None:
     """`cosine_filter` on a contiguous array, whose size `gains` has."""
     from scipy.fft import dctn, idctn
 
-    def transform(function: Callable[..., np.ndarray], block: np.ndarray, axes: range) -> None:
+    def transform(
+        function: Callable[..., np.ndarray], block: np.ndarray, axes: Sequence[int]
+    ) -> None:
         done = function(block, axes=axes, overwrite_x=True)
         if not np.may_share_memory(done, block):  # SciPy may overwrite, but does not promise to.
             block[...] = done
@@ -72,6 +74,12 @@ def filter_in_place(images: np.ndarray, gains: np.ndarray) -> None:
         block *= gains[..., columns]
         transform(idctn, block, axes)
 
+    if threads.usable_threads(images.size) == 1:  # The same operations, in fewer calls.
+        axes = images.ndim - 1, *range(1, images.ndim - 1)
+        transform(dctn, images, axes)
+        images *= gains
+        transform(idctn, images, range(1, images.ndim))
+        return
     rows, last, size = images.reshape(-1, images.shape[-1]), range(1, 2), images.size
     threads.in_parts(lambda part: transform(dctn, rows[part], last), len(rows), size)
     threads.in_parts(partial(apply_gains, axes=range(1, images.ndim - 1)), rows.shape[1], size)

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.kernels import line_search, threads, tv_iteration
+from ctpddr.kernels import ahead, line_search, threads, tv_iteration
 from ctpddr.solvers.batching import Scalar, broadcast_like
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.solvers.system import SearchDirection, System
+
+ahead.stand_by()
 
 
 class _FusedSystem(System):
@@ -25,8 +27,8 @@ class _FusedSystem(System):
         prior: Any = self.operators[1]
         return prior.run(name, result, *operands)
 
-    def refresh(self) -> None:
-        self.products = [self.operators[0].forward(self.v)]
+    def refresh(self, known: Tensor | None = None) -> None:
+        self.products = [self.operators[0].forward(self.v) if known is None else known]
 
     def product(self, term: int) -> Tensor:
         return self.products[0] if term == 0 else self.operators[term].forward(self.v)

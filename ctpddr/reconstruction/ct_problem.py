@@ -181,6 +181,7 @@ class CTProblem:
             counter=counter,
             preconditioner=preconditioner_for(geometry, self.spectrum, prior, density),
             resumed=resumed,
+            from_zero=init is None and warm is None,
         )
         return start_run(
             self.options,

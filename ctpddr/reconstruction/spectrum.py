@@ -47,7 +47,8 @@ class OperatorSpectrum:
         self._projector = weakref.proxy(projector)
         size = projector.geometry.size
         self._like = torch.zeros((), device=device).expand(size)
-        forward, backward = self._map("R"), self._map("V*")
+        rough = projector.drafts(self._like)  # A draft errs only in fine detail.
+        forward, backward = self._map("R", rough), self._map("V*", rough)
         vector = self._like + 1
         for _ in range(4 if len(size) == 2 else 2):  # The top eigenvector is smooth and positive.
             unit = vector / vector.norm()
@@ -116,8 +117,9 @@ class OperatorSpectrum:
         transposes = {"adjoint": self._map("R*"), "backward_transpose": self._map("V")}
         return float(estimator(self._map("R"), self._map("V*"), like=self._like, **transposes))
 
-    def _map(self, direction: Direction) -> Any:
+    def _map(self, direction: Direction, rough: bool = False) -> Any:
         def apply(value: Tensor) -> Tensor:
-            return self._projector.compute(value[None].contiguous(), direction)[0]
+            compute = self._projector.draft if rough else self._projector.compute
+            return compute(value[None].contiguous(), direction)[0]
 
         return apply

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ctpddr.solvers.batching import add_, broadcast_like, norm, plus
+from ctpddr.solvers.drafts import Corrected
 from ctpddr.solvers.loop import Method
-from ctpddr.solvers.problem import Problem, State, Steps
+from ctpddr.solvers.problem import DualTerm, Problem, State, Steps
 
 
 class _Explicit(Method):
@@ -22,6 +23,8 @@ class _Explicit(Method):
         self.y = problem.dual_start or [
             torch.zeros_like(term.operator.forward(self.x)) for term in problem.terms
         ]
+        if (costly := problem.terms[0]).operator.draft is not None:
+            problem.terms[0] = DualTerm(Corrected(costly.operator), costly.conjugate)
         if (state := problem.resumed) is not None:
             self.base = state["base"]
             for i, y in enumerate(self.y):

@@ -50,8 +50,9 @@ class Pddr(Method):
         carried = [_in_image_space(term) for term in problem.terms]
         operators = [term.operator for term in carried]
         start, steps = problem.start, rule.steps
+        known = start.clone() if problem.from_zero and isinstance(operators[0], _Normal) else None
         self.system = self.system_type(
-            operators, start.clone(), problem.preconditioner, inner.subsets
+            operators, start.clone(), problem.preconditioner, inner.subsets, known
         )
         self.primal = Variable(problem.primal, mu[0], steps.tau, start.clone())
         self.duals = []

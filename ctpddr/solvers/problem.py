@@ -90,7 +90,8 @@ class PairCounter:
 class Problem(Batched):
     """A batch of problems. `divergence_hint` says why they may diverge, and what would help.
 
-    `resumed` is the state that belongs to `start`, from a run of the same method.
+    `resumed` is the state that belongs to `start`, from a run of the same method. `from_zero`
+    says that `start` is zero, which spares a product.
     """
 
     per_problem = ("start", "dual_start")
@@ -103,6 +104,7 @@ class Problem(Batched):
     preconditioner: Preconditioner = field(default_factory=Preconditioner)
     dual_start: list[Tensor] | None = None
     resumed: State | None = None
+    from_zero: bool = False
 
 
 @dataclass

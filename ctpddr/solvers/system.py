@@ -37,18 +37,26 @@ class System(Batched):
     per_problem: ClassVar[tuple[str, ...]] = ("v", "products", "shift", "factors")
 
     def __init__(
-        self, operators: list[LinearMap], v: Tensor, preconditioner: Preconditioner, subsets: int
+        self,
+        operators: list[LinearMap],
+        v: Tensor,
+        preconditioner: Preconditioner,
+        subsets: int,
+        known: Tensor | None = None,
     ) -> None:
+        """`known` is the first operator's product with v, where that is at hand."""
         self.operators, self.v = operators, v
         self.preconditioner, self.subsets = preconditioner, subsets
         self.shift: Scalar = 1.0
         self.factors: list[Scalar] = []
         self.version = 0
-        self.refresh()
+        self.refresh(known)
 
-    def refresh(self) -> None:
+    def refresh(self, known: Tensor | None = None) -> None:
         """Recompute each A_i v, which gathers rounding errors as it is updated."""
-        self.products = [operator.forward(self.v) for operator in self.operators]
+        first, *others = self.operators
+        self.products = [first.forward(self.v) if known is None else known]
+        self.products += [operator.forward(self.v) for operator in others]
 
     def product(self, term: int) -> Tensor:
         """A_i v."""
