@@ -1,5 +1,3 @@
-import importlib.util
-import os
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,13 +14,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-collect_ignore = [] if importlib.util.find_spec("triton") else ["kernels/test_gpu_tv.py"]
-
-
-def pytest_runtest_setup(item):
-    if not hasattr(os, "fork") and "[fork]" in item.name:
-        pytest.skip("this system has no fork")
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ctpddr.choices import parse_range
 from ctpddr.errors import InputError
+from ctpddr.geometry.angles import look_like_degrees
 from ctpddr.io.isolation import parsing
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers import load, reader_of
@@ -70,13 +71,18 @@ def listed_radians(raw: RawScan, views: int, options: ScanOptions) -> np.ndarray
         raise InputError("an angle is NaN or absurdly large; give the angles with --angles FILE")
     if views > 1 and not np.ptp(values):
         raise InputError("all the angles are equal; give them with --angles FILE or --arc")
-    unit = options.angle_unit or _unit(values, (raw.angle_unit or "").lower(), raw.notes)
+    unit = options.angle_unit or _unit(values, raw)
     return np.radians(values) if unit == "degrees" else values
 
 
-def _unit(values: np.ndarray, stated: str, notes: list[str]) -> str:
-    span = float(np.ptp(values))
+def _unit(values: np.ndarray, raw: RawScan) -> str:
+    span, stated = float(np.ptp(values)), (raw.angle_unit or "").lower()
     if stated == "exactly radians":
+        if look_like_degrees(values):
+            raw.warnings.append(
+                f"the angles span {span:.4g}, so they look like degrees; give radians, or say "
+                "angle_unit='degrees'"
+            )
         return "radians"
     within_a_turn = span <= 2.1 * np.pi
     doubt = f"the angles span {span:.4g}"
@@ -92,7 +98,7 @@ def _unit(values: np.ndarray, stated: str, notes: list[str]) -> str:
         golden = np.abs(_GOLDEN_STEPS - np.median(np.abs(np.diff(values)))).min() < 1e-3
         if (within_a_turn and span > 0.4) or (span >= 26 and not golden):
             unit = "radians" if within_a_turn else "degrees"
-            notes.append(f"Read the angles as {unit}: they span {span:.4g} (--angle-unit).")
+            raw.notes.append(f"Read the angles as {unit}: they span {span:.4g} (--angle-unit).")
             return unit
     raise InputError(f"{doubt}; say --angle-unit degrees or --angle-unit radians")
 

@@ -39,7 +39,7 @@ class ShearKernel(ParallelKernel):
             copy_rows(frame[WIDTH:], stride, image, self.size[1], rows, across, turn, n > 0)
 
     def _room(self, like: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The padded image in either direction, three running sums, the knots' values, the tails."""
+        """A frame for either direction, three running sums, the knots' values and the tails."""
         frame = aligned((self.size[0] + 5 * WIDTH) * (self.size[1] + 5 * WIDTH), like.dtype)
         span = _rounded(2 * max(self.size) + 4 * WIDTH)
         values = np.empty(_rounded(self.sinogram_shape[1] + 2))

@@ -55,6 +55,7 @@ def prepare(job: Job, settings: Settings, sharers: int = 1) -> Plan | Record:
     source = {"path": relative(job.source, output.image.parent), "sha256": content}
     if settings.one_slice:
         return _afresh(job, settings, scan, source, sharers)
+    content += " read anew" * scan.once_misread  # An image that was wrong is not finished.
     key = {"fingerprint": provenance.fingerprint(content, settings, slices)}
     plan = Plan(job, settings, scan, slices, key, before)
     if may_skip and (record := _finished(job, settings, content, [key["fingerprint"]])):

@@ -28,7 +28,11 @@ def _device(name: str, value: str) -> str:
 class ProjectorOptions(Options):
     """The arguments of `adapters.make_projector`."""
 
-    backend: str = option("whose kernels to use", "native", choices=BACKENDS)
+    backend: str = option(
+        "whose kernels to use; other libraries' GPU kernels are experimental",
+        "native",
+        choices=BACKENDS,
+    )
     model: str | None = option("of the forward projection (default: by backend)", choices=MODELS)
     back_model: str | None = option("of the back projection (default: by method)", choices=MODELS)
     device: str = option("cpu, cuda, cuda:N, mps or xpu", "cpu", check=_device)

@@ -55,10 +55,10 @@ class Measurements:
         """The sinograms, interpolated across masked rays."""
         if self.weights is None or self.weights.all():
             return self.sinograms
-        gaps = neighbours((self.weights > 0).cpu().numpy(), self.geometry.angles)
-        masked, low, high, share = (torch.from_numpy(a).to(self.scale.device) for a in gaps)
+        *places, share = neighbours((self.weights > 0).cpu().numpy(), self.geometry.angles)
+        masked, low, high = (torch.from_numpy(a).to(self.scale.device) for a in places)
         rays = self.sinograms.flatten()
-        between = torch.lerp(rays[low], rays[high], share.to(rays.dtype))
+        between = torch.lerp(rays[low], rays[high], rays.new_tensor(share))
         return rays.index_put((masked,), between).view_as(self.sinograms)
 
     @cached_property

@@ -149,7 +149,8 @@ class StepSchedule(StepRule):
         if changed:
             self.iteration = iteration
             if curvature is not None:
-                self.stiffness = (self.stiffness * (curvature / self.unit).clamp(0.01, 30)).sqrt()
+                mean = (self.stiffness * (curvature / self.unit).clamp(0.01, 30)).sqrt()
+                self.stiffness = torch.where(mean.isnan(), self.stiffness, mean)
             sigma = self._prior_step(iteration, primal.value if self.guide is None else self.guide)
             if iteration >= _FIRST_BALANCE:
                 self._balance(primal, duals[1])

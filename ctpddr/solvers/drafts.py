@@ -16,7 +16,7 @@ _RELAPSE = 30.0
 
 
 class Defects(Batched):
-    """Watches the corrections of a run. They grow if the draft is too rough for the problem."""
+    """Watches the corrections of a run. They grow if a shortcut is too rough for the problem."""
 
     per_problem = ("least",)
 
@@ -24,7 +24,7 @@ class Defects(Batched):
         self.least: Tensor | None = None
 
     def tolerable(self, iteration: int, drafted: Tensor, exact: Tensor) -> bool:
-        """Whether to go on with the draft, which gave `drafted`. That is overwritten."""
+        """Whether to go on with the shortcuts, which gave `drafted`. That is overwritten."""
         defect = norm(drafted.sub_(exact))
         self.least = defect if self.least is None else torch.minimum(self.least, defect)
         return iteration < _LAST_DRAFT and bool((defect <= _RELAPSE * self.least).all())

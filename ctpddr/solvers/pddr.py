@@ -18,6 +18,7 @@ from ctpddr.solvers.trail import Trail
 from ctpddr.solvers.variable import Variable
 
 _REFRESH_EVERY = 128
+_AUDIT_EVERY = 30  # Recycled products may pass their rounding errors on.
 _STUBBORN = 2  # inner solves that took more than one step
 
 
@@ -35,6 +36,8 @@ class Pddr(Method):
     """
 
     system_type = System
+    exact = False
+    """Whether it has given up drafts and recycling."""
 
     def __init__(
         self,
@@ -93,10 +96,9 @@ class Pddr(Method):
 
     def step(self, iteration: int, check: bool) -> None:
         release_freed(self.system.v)
-        turn, stubborn = self.rule.follows_moves and iteration % CHECK_EVERY == 0, None
+        turn = self.rule.follows_moves and iteration % CHECK_EVERY == 0
         if turn:
-            stubborn = self._stubborn()
-            self.trail.end_move(self.system, keep=stubborn is not None)
+            self.trail.end_move(self.system, self._stubborn())
         if self.rule.advance(iteration, self.primal, self.duals, self.trail.curvature):
             steps = self.rule.steps
             for variable, step in zip(
@@ -106,9 +108,8 @@ class Pddr(Method):
                 variable.change_step(step)
             self._set_matrix()
         self._refresh(iteration)
-        if stubborn is not None:
-            self.trail.prepare(self.system, stubborn)
         if turn and iteration >= 2 * CHECK_EVERY:
+            self.trail.prepare(self.system)
             self.trail.begin_move(self.system)
         may_wait = check or self.system.v.device.type == "cpu"
         self.inner.solve(self.system, self.residual(), may_wait)
@@ -118,21 +119,22 @@ class Pddr(Method):
 
     def _stubborn(self) -> Tensor | None:
         """The problems for which recycling pays, unless there is none."""
-        if (extra := self.inner.extra_steps) is None:
+        if (extra := self.inner.extra_steps) is None or self.exact:
             return None
         stubborn = extra >= _STUBBORN
         return stubborn if self.trail.moves or stubborn.any() else None
 
     def _refresh(self, iteration: int) -> None:
+        """Recompute the products with v, and give up the shortcuts if they have led far astray."""
         system, costly = self.system, self.system.operators[0]
-        if costly.draft is None:
+        if costly.draft is None and not self.trail.moves:
             if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
                 system.refresh()
-        elif iteration and iteration % CORRECT_EVERY == 0:
-            drafted = system.products[0]
+        elif iteration and iteration % (CORRECT_EVERY if costly.draft else _AUDIT_EVERY) == 0:
+            updated = system.products[0]
             system.refresh()
-            if not self.defects.tolerable(iteration, drafted, system.products[0]):
-                costly.draft = None
+            if not self.defects.tolerable(iteration, updated, system.products[0]):
+                costly.draft, self.trail.moves, self.exact = None, [], True
 
     def residual(self) -> Tensor:
         """2 x - p - (1 + t mu_G) v - t sum_i V_i* w_i, which the inner solver drives to zero."""

@@ -8,7 +8,7 @@ barely shows them. But the moves do, and their products with the operator are kn
 import torch
 from torch import Tensor
 
-from ctpddr.solvers.batching import Batched, add_, dot, ratio, thinned
+from ctpddr.solvers.batching import Batched, add_, broadcast_like, dot, thinned
 from ctpddr.solvers.system import SearchDirection, System
 
 _KEPT = 3
@@ -18,9 +18,9 @@ class Trail(Batched):
     """Follows v and N v, where N is the first operator, which must map images to images.
 
     Attributes:
-        curvature: <u, N u> / <u, u> for the latest move u.
+        curvature: <u, N u> / <u, u> for the latest move u, or NaN if that is mere rounding.
         moves: The latest ones, newest first, once some problem has asked to recycle them.
-        gains: For each, 1 / <u, M u>, or 0 for a problem that has not asked.
+        gains: For each, 1 / <u, M u>, or 0 where it brings nothing new.
     """
 
     per_problem = ("start", "curvature", "gains")
@@ -34,21 +34,25 @@ class Trail(Batched):
     def begin_move(self, system: System) -> None:
         self.start = [thinned(each, system.v).clone() for each in (system.v, system.products[0])]
 
-    def end_move(self, system: System, keep: bool) -> None:
+    def end_move(self, system: System, wanted: Tensor | None) -> None:
+        """Keep it for the problems in which recycling is `wanted`, if any."""
         if not self.start:
             return
-        now = (thinned(each, system.v) for each in (system.v, system.products[0]))
-        move, normal = (
-            torch.sub(new, old, out=old) for new, old in zip(now, self.start, strict=True)
-        )
-        self.curvature, self.start = ratio(dot(move, normal), dot(move, move)), []
-        if keep and move.shape == system.v.shape:
-            if len(self.moves) == _KEPT:  # The oldest fades into the next.
-                oldest = self.moves.pop()
-                self.moves[-1].add(0.5, oldest)
-            self.moves.insert(0, SearchDirection(move, move, [normal]))
+        now = [thinned(each, system.v) for each in (system.v, system.products[0])]
+        move, normal = (old.sub_(new) for new, old in zip(now, self.start, strict=True))
+        square, self.start = dot(move, move), []
+        real = square > (100 * torch.finfo(move.dtype).eps) ** 2 * dot(now[0], now[0])
+        self.curvature = torch.where(real, dot(move, normal) / square, torch.nan)
+        if wanted is None or move.shape != system.v.shape:
+            self.moves, self.gains = [], []
+            return
+        if len(self.moves) == _KEPT:  # The oldest fades into the next.
+            oldest = self.moves.pop()
+            self.moves[-1].add(0.5, oldest)
+        kept = broadcast_like(wanted & real, move)
+        self.moves.insert(0, SearchDirection(move.mul_(kept), move, [normal.mul_(kept)]))
 
-    def prepare(self, system: System, wanted: Tensor) -> None:
+    def prepare(self, system: System) -> None:
         """Make the moves conjugate for the system's present matrix."""
         self.gains = []
         for n, move in enumerate(self.moves):
@@ -57,7 +61,7 @@ class Trail(Batched):
             for earlier, gain in zip(self.moves, self.gains, strict=False):
                 move.add(-gain * dot(earlier.change, move.matvec), earlier)
             energy = dot(move.change, move.matvec)
-            usable = wanted & (energy > 1e-3 * whole.abs() + torch.finfo(energy.dtype).tiny)
+            usable = energy > 1e-3 * whole.abs() + torch.finfo(energy.dtype).tiny
             self.gains.append(torch.where(usable, 1 / energy, 0))
 
     def recycle(self, system: System, residual: Tensor) -> None:

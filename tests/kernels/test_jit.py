@@ -7,7 +7,9 @@ from pathlib import Path
 import numba
 import pytest
 
-from ctpddr.kernels import jit
+from ctpddr import ParallelBeam, Reconstructor
+from ctpddr.kernels import ahead, jit
+from tests.support import noisy_sinogram
 
 KERNEL = """
 from ctpddr.kernels.jit import kernel
@@ -58,3 +60,25 @@ def test_the_clock_and_the_collector_stand_still_during_a_compilation():
     assert before < first == second < jit.clock()
     assert gc.isenabled()
     assert not collecting
+
+
+def test_the_second_process_compiles_what_a_solve_calls(monkeypatch):
+    used = set()
+    for kernel, *_ in ahead.calls():
+
+        def spy(*operands, kernel=kernel):
+            used.add((kernel, *map(numba.typeof, operands[2:])))
+            kernel(*operands)
+
+        monkeypatch.setattr(sys.modules[kernel.__module__], kernel.__name__, spy)
+    geometry = ParallelBeam(96, 12)
+    Reconstructor(geometry).solve(noisy_sinogram(geometry))
+    monkeypatch.undo()
+    assert used == {(kernel, *map(numba.typeof, rest)) for kernel, *rest in ahead.calls()}
+
+
+def test_the_second_process_needs_no_torch():
+    code = "import sys, ctpddr.kernels.ahead; sys.exit('torch' in sys.modules)"
+    assert (
+        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
+    )

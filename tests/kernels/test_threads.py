@@ -18,7 +18,7 @@ from tests.support import noisy_sinogram
 def _each_pool(request, monkeypatch, threads):
     if request.param == "plain":
         monkeypatch.setattr(pool, "_openmp", None)
-    monkeypatch.setattr(pool, "_local", threading.local())
+    monkeypatch.setattr(pool, "_local", pool._Local())
     monkeypatch.setattr(crowding, "queued_seconds", lambda thread: 0.0)
     threads(3)
 

@@ -269,3 +269,12 @@ def test_many_masked_rays_warn(tmp_path):
     values[VIEWS // 2 :] = np.nan
     with pytest.warns(UserWarning, match="50% of the rays"):
         read_scan(saved(tmp_path, values), angles=np.radians(DEGREES))
+
+
+def test_a_list_of_degrees_is_not_taken_for_radians_in_silence():
+    geometry = ParallelBeam(32, 30)
+    np.save("a.npy", phantoms.shepp_logan().sinogram(geometry))
+    with pytest.warns(UserWarning, match="look like degrees"):
+        read_scan("a.npy", angles=np.degrees(geometry.angles), center=15.5)
+    scan = read_scan("a.npy", angles=np.degrees(geometry.angles), angle_unit="degrees")
+    np.testing.assert_allclose(scan.geometry.angles, geometry.angles)

@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -112,7 +113,7 @@ class Images(torch.utils.data.Dataset):
         return self.model(self.sinogram)
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["spawn", "fork"][: 1 + hasattr(os, "fork")])
 def test_in_data_loader_workers_after_use_in_the_parent(start, threads):
     threads(2)
     data = Images()

@@ -1,13 +1,17 @@
 """Data Exchange as the APS writes it, and NXtomo as the ESRF's nxtomo does."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from ctpddr import read_scan
+from ctpddr.pipeline import planning
 from tests.io import samples
 from tests.io.samples import BEAM, BINS, DARK, DEGREES, VIEWS, stack
+from tests.pipeline.support import read_record, run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 DETECTOR, ACQUISITION = "entry/instrument/detector/", "process/acquisition/"
@@ -147,6 +151,19 @@ def test_a_flipped_detector_is_turned_back(version, entries, flipped):
     put("a.nx", {DETECTOR + name: value for name, value in entries.items()})
     assert_allclose(read_scan("a.nx").sinogram, truth, atol=1e-3)
     assert_allclose(read_scan("a.nx", slices="1:2").sinogram, truth[1:2], atol=1e-3)
+
+
+@pytest.mark.parametrize("flipped", [True, False])
+def test_only_an_image_that_was_misread_is_redone(flipped, monkeypatch):
+    write_off_centre("a.nx", (2,) * flipped)
+    put("a.nx", {DETECTOR + "x_flipped": flipped})
+    with monkeypatch.context() as earlier:
+        opened = planning.open_scan
+        earlier.setattr(planning, "open_scan", lambda *a: replace(opened(*a), once_misread=False))
+        assert run("a.nx", "--method", "fbp") == 0
+    before = read_record("a_recon.json")
+    assert run("a.nx", "--method", "fbp") == 0
+    assert (read_record("a_recon.json") != before) == flipped
 
 
 def test_flags_and_messages_count_the_stored_bins_of_a_flipped_detector():
