@@ -19,23 +19,22 @@ _USAGE = """ctpddr INPUT... [-o OUTPUT] [options]
        ctpddr --phantom {shepp,ellipses} [options]"""
 
 _ABOUT = """Reconstruct CT slices and volumes from few or noisy views, by primal-dual
-Douglas-Rachford splitting with total variation. The weight, the steps and the
-stopping are automatic."""
+Douglas-Rachford splitting with total-variation regularisation. The weight, the
+steps and the stopping are automatic."""
 
-_EXAMPLES = """examples:
-  ctpddr --phantom shepp --angles 40                 400 x 400 with 15% noise
-  ctpddr --phantom shepp --angles 40 --method all    compare every method
-  ctpddr tooth.h5 --every 6 -o tooth.npy             one scan, from every 6th view
-  ctpddr tooth.h5 --every 6 --prior directional      sharper edges
-  ctpddr tooth.h5 --every 6 --sweep                  choose a weight by eye
-  ctpddr tooth.h5 --back-model line --diagnose       what an unmatched pair costs
-  ctpddr sinogram.tif --arc 360 -o slice.tif         a full turn
-  ctpddr stack.h5 --volume --memory 4G               slices coupled in 3D, in slabs
-  ctpddr --phantom shepp --cone                      a simulated cone-beam scan
-  ctpddr nikon_scan/ --binning 2                     a cone-beam scanner's folder
-  ctpddr sinograms/ -o images/ --format tif          a folder; run it again to resume
-  ctpddr sinograms/ -o images/ --strict              fail on any doubtful image
-  ctpddr sinograms/ -o images/ --workers 4           a folder in 4 processes
+_EXAMPLES = """examples (data/ is in a clone of the repository):
+  ctpddr --phantom shepp --angles 40                400 x 400 with 15% noise
+  ctpddr --phantom shepp --angles 40 --method all   compare every method
+  ctpddr --phantom shepp --cone                     a simulated cone-beam scan
+  ctpddr data/stack.h5 --every 3 -o stack.tif       from every third view
+  ctpddr data/stack.h5 --sweep                      choose a weight by eye
+  ctpddr data/stack.h5 --volume --memory 4G         slices coupled in 3D
+  ctpddr data/shepp.npy --prior directional         sharper edges
+  ctpddr data/fan.npz --back-model line --diagnose  what an unmatched pair costs
+  ctpddr data/full_turn.tif --arc 360 -o slice.tif  a full turn
+  ctpddr data/ -o images/ --format tif              a folder; run again to resume
+  ctpddr data/ -o images/ --strict                  fail on any doubtful image
+  ctpddr data/ -o images/ --workers 4               a folder in 4 processes
 
 exit status: 0 done, 1 some input failed (or --strict warned), 2 wrong usage,
   130 interrupted"""
@@ -74,7 +73,12 @@ def build_parser() -> Parser:
 
 
 def _add_files(add: Any) -> None:
-    add("inputs", nargs="*", metavar="INPUT", help="a scan, or a folder of scans")
+    add(
+        "inputs",
+        nargs="*",
+        metavar="INPUT",
+        help="a scan, a scanner's folder, or a folder of scans",
+    )
     text = "also read the folders inside a folder; the outputs mirror their tree"
     add("-r", "--recursive", action="store_true", help=text)
     add(
