@@ -10,29 +10,42 @@ from pathlib import Path
 
 import pytest
 
-from ctpddr.cli import main
+from ctpddr.cli.parser import build_parser
+from scripts import pages
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
-def blocks(page):
-    return re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
+def words_and_numbers(output):
+    """Without the iterations and seconds, which differ between machines."""
+    output = re.sub(r"(converged) after .*", r"\1", output)
+    return NUMBER.sub("#", output), [float(number) for number in NUMBER.findall(output)]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "data", tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in blocks(page):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), names)
-        else:
-            for words in (shlex.split(line, comments=True) for line in code.splitlines()):
-                assert words[:1] != ["ctpddr"] or main(words[1:]) == 0, words
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if pages.EXAMPLE.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
+    """After a change of the output, scripts/draw_tutorials.py writes it in."""
+    shutil.copytree(ROOT / "data", "data")
+    for example, printed in pages.run(page):
+        if example["shown"] is not None:
+            words, numbers = words_and_numbers(example["shown"])
+            assert words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.05))
+    for name in re.findall(r"images/tutorial-(\w+\.png)", page.read_text("utf-8")):
+        assert Path(name).exists()
+
+
+def test_the_help_names_only_inputs_that_exist():
+    parser = build_parser()
+    examples = re.findall(r"^  ctpddr (.*?)  ", parser.format_help(), re.MULTILINE)
+    inputs = {name for words in examples for name in parser.parse_args(shlex.split(words)).inputs}
+    assert inputs
+    assert [name for name in inputs if not (ROOT / name).exists()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

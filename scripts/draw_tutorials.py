@@ -1,0 +1,35 @@
+#!/usr/bin/env python3
+"""Run the tutorials as typed. Keep the pictures that they show, and write in what they print."""
+
+import re
+import shutil
+import sys
+from contextlib import chdir
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from ctpddr.cli import main
+from scripts import pages
+from scripts.drawing import ROOT, keep
+
+
+def refresh(page: Path) -> None:
+    """NAME.png of the run becomes the page's images/tutorial-NAME.png."""
+    text = page.read_text("utf-8")
+    for example, printed in reversed(list(pages.run(page))):
+        if example["shown"] is not None:
+            text = text[: example.start("shown")] + printed + text[example.end("shown") :]
+    page.write_text(text, "utf-8")
+    for name in re.findall(r"images/tutorial-(\w+)\.png", text):
+        keep(Path(f"{name}.png"), f"tutorial-{name}", width=1000)
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder, chdir(folder):
+        shutil.copytree(ROOT / "data", "data")
+        for page in sorted((ROOT / "docs").glob("tutorial-*.md")):
+            refresh(page)
+        main(["--phantom", "shepp", "--angles", "40"])  # The README's demo.
+        keep(Path("shepp.png"), "shepp")

@@ -1,0 +1,35 @@
+"""Run the examples on a page of the manual, in the current folder.
+
+A `python` or `sh` block is run. A `text` block right after it holds what it prints.
+"""
+
+import io
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from ctpddr.cli import main
+
+EXAMPLE = re.compile(
+    r"^```(?P<language>python|sh)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?",
+    re.DOTALL | re.MULTILINE,
+)
+_PASSING = re.compile(r"^(ctpddr: compiling .*|.*: \d+%, [\d:]+ left)\n", re.MULTILINE)
+
+
+def run(page: Path) -> Iterator[tuple[re.Match[str], str]]:
+    """Each example, with what it printed apart from remarks on its progress."""
+    names: dict[str, Any] = {}
+    for example in EXAMPLE.finditer(page.read_text("utf-8")):
+        with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
+            if example["language"] == "python":
+                exec(compile(example["code"], str(page), "exec"), names)
+            else:
+                for line in example["code"].splitlines():
+                    program, *words = shlex.split(line, comments=True)
+                    if program != "ctpddr" or main(words):
+                        raise RuntimeError(f"{page.name}: {line} failed\n{printed.getvalue()}")
+        yield example, _PASSING.sub("", printed.getvalue())
