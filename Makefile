@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 endif
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bounds benchmark gpu paper
+.PHONY: demo test lint docs bounds benchmark gpu paper
 
 demo: $(VENV)/has-base
 	$(BIN)/python scripts/reconstruct.py --phantom shepp --angles 40
@@ -23,6 +23,11 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual as a site, in build/site. A broken link or anchor fails it.
+docs: $(VENV)/has-docs
+	rm -rf build/site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site . build/site
 
 # The CPU kernels again, with every array access checked.
 bounds: $(VENV)/has-test
@@ -46,6 +51,6 @@ $(VENV)/has-base: pyproject.toml constraints.txt
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-benchmark: $(VENV)/has-%: $(VENV)/has-base
+$(VENV)/has-test $(VENV)/has-benchmark $(VENV)/has-docs: $(VENV)/has-%: $(VENV)/has-base
 	$(INSTALL) ".[$*]"
 	touch $@
