@@ -40,6 +40,7 @@ def entry(module: str, name: str, thing: Any) -> str:
     owner = "ParallelBeam" if name.endswith("Beam") else name
     promised = re.findall(rf"^{owner}\.(\w+)\(", PROMISES.read_text("utf-8"), re.MULTILINE)
     methods = "".join(f"\n   .. automethod:: {method}" for method in promised)
+    methods += "\n   .. autoproperty:: image" * (thing is Progress)
     return f"```{{eval-rst}}\n.. auto{kind}:: {module}.{name}\n{methods}\n```"
 
 
@@ -87,9 +88,9 @@ def plain_text(*arguments: Any) -> None:
     lines[:] = "\n\n".join(paragraphs).split("\n")
 
 
-def public_signature(*arguments: Any) -> tuple[str, str]:
+def public_signature(*arguments: Any) -> tuple[str, str] | None:
     *_, signature, returned = arguments
-    return re.sub(r", _\w+(=None)?", "", signature or ""), returned
+    return (re.sub(r", _\w+(=None)?", "", signature), returned) if signature else None
 
 
 def formula(writer: Any, node: nodes.Element) -> None:
