@@ -22,7 +22,7 @@ _ABOUT = """Reconstruct CT slices and volumes from few or noisy views, by primal
 Douglas-Rachford splitting with total-variation regularisation. The weight, the
 steps and the stopping are automatic."""
 
-_EXAMPLES = """examples (data/ is in a clone of the repository):
+_EXAMPLES = """examples:
   ctpddr --phantom shepp --angles 40                400 x 400 with 15% noise
   ctpddr --phantom shepp --angles 40 --method all   compare every method
   ctpddr --phantom shepp --cone                     a simulated cone-beam scan
@@ -35,6 +35,7 @@ _EXAMPLES = """examples (data/ is in a clone of the repository):
   ctpddr data/ -o images/ --format tif              a folder; run again to resume
   ctpddr data/ -o images/ --strict                  fail on any doubtful image
   ctpddr data/ -o images/ --workers 4               a folder in 4 processes
+The folder data/ is in a clone of the repository.
 
 exit status: 0 done, 1 some input failed (or --strict warned), 2 wrong usage,
   130 interrupted"""
