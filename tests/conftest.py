@@ -16,6 +16,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def _absent_devices():
+    """By their markers."""
+    import torch
+
+    present = {"gpu": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    return {
+        marker: name for marker, name in (("gpu", "CUDA"), ("mps", "MPS")) if not present[marker]
+    }
+
+
+def pytest_collection_modifyitems(items):
+    absent = _absent_devices()
+    items[:] = [item for item in items if not any(map(item.get_closest_marker, absent))]
+
+
+def pytest_terminal_summary(terminalreporter):
+    if names := " or ".join(_absent_devices().values()):
+        terminalreporter.write_line(
+            f"Left out the tests that need {names}: there is no such device."
+        )
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of reference cases and measured scans beside the checkout."""

@@ -20,7 +20,7 @@ class InnerSolver(Batched):
     goal: Tensor
     """Squared norms of the residual in the last solve: at its start, at its end, and aimed at."""
     extra_steps: Tensor | None = None
-    """How often one step was not enough, if it ever was so."""
+    """How often one step was seen not to be enough, if it ever was."""
     trail: Trail | None = None
     """Earlier moves to recycle."""
 
@@ -72,7 +72,7 @@ class Gmres(InnerSolver):
                 break
             add_(residual, -length, direction.matvec)
             left = self.after = dot(residual, residual)
-            if done == 1:
+            if done == 1 and may_wait:
                 short = left > self.goal
                 self.extra_steps = short + (0 if self.extra_steps is None else self.extra_steps)
             source = residual

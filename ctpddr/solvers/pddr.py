@@ -35,7 +35,10 @@ class Pddr(Method):
     Where F_i* is a sum over pixels, s_i may vary by pixel.
     """
 
+    per_problem = ("stubborn",)
     system_type = System
+    stubborn: Tensor | None = None
+    """The problems for which recycling pays, unless there is none."""
     exact = False
     """Whether it has given up drafts and recycling."""
 
@@ -98,7 +101,7 @@ class Pddr(Method):
         release_freed(self.system.v)
         turn = self.rule.follows_moves and iteration % CHECK_EVERY == 0
         if turn:
-            self.trail.end_move(self.system, self._stubborn())
+            self.trail.end_move(self.system, self.stubborn)
         if self.rule.advance(iteration, self.primal, self.duals, self.trail.curvature):
             steps = self.rule.steps
             for variable, step in zip(
@@ -115,14 +118,12 @@ class Pddr(Method):
         self.inner.solve(self.system, self.residual(), may_wait)
         if check:
             self.fixed_point_residual = norm(self.system.v - self.x)
+            self._find_stubborn()
         self.relax(self.rule.steps.theta)
 
-    def _stubborn(self) -> Tensor | None:
-        """The problems for which recycling pays, unless there is none."""
-        if (extra := self.inner.extra_steps) is None or self.exact:
-            return None
-        stubborn = extra >= _STUBBORN
-        return stubborn if self.trail.moves or stubborn.any() else None
+    def _find_stubborn(self) -> None:
+        if (extra := self.inner.extra_steps) is not None and not self.exact:
+            self.stubborn = found if (found := extra >= _STUBBORN).any() else None
 
     def _refresh(self, iteration: int) -> None:
         """Recompute the products with v, and give up the shortcuts if they have led far astray."""
@@ -134,7 +135,7 @@ class Pddr(Method):
             updated = system.products[0]
             system.refresh()
             if not self.defects.tolerable(iteration, updated, system.products[0]):
-                costly.draft, self.trail.moves, self.exact = None, [], True
+                costly.draft, self.stubborn, self.trail.moves, self.exact = None, None, [], True
 
     def residual(self) -> Tensor:
         """2 x - p - (1 + t mu_G) v - t sum_i V_i* w_i, which the inner solver drives to zero."""

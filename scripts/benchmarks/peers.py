@@ -3,19 +3,21 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ctpddr import ParallelBeam, Reconstructor
+from ctpddr import ParallelBeam, Projector, Reconstructor
 from ctpddr.phantoms import add_noise, psnr, random_ellipses, shepp_logan
 from scripts.benchmarks.pairs import astra_geometries
+from scripts.benchmarks.process import SHARED
+from scripts.benchmarks.solvers import distance
 from scripts.benchmarks.timing import installed, race
+from scripts.fitting.objects import KINDS, UNSEEN, draw
 
 Method = Callable[[ParallelBeam, np.ndarray], np.ndarray]  # (slices, views, bins) -> images
-_CLINICAL = Path(__file__).parents[3] / "shared" / "cases"
+_SPREAD = (128, 30), (128, 180), (192, 48), (256, 20), (256, 90), (256, 360), (384, 120), (512, 64)
 
 
 def reconstructions() -> Iterator[str]:
@@ -49,6 +51,25 @@ def reconstructions() -> Iterator[str]:
                 yield "  svmbir at its best sharpness, {:g}: {:.2f} dB".format(*best)
 
 
+def spread() -> Iterator[str]:
+    """default solves beside svmbir's on as many threads, over objects, sizes and view counts"""
+    if not (svmbir := installed("svmbir")):
+        return
+    with tempfile.TemporaryDirectory() as cache:
+        for number, (size, views) in enumerate(_SPREAD):
+            geometry, kind = ParallelBeam(size, views), KINDS[number % len(KINDS)]
+            fine = geometry.replace(size=2 * size, pixel_size=0.5)
+            image = draw(kind, fine, np.random.default_rng(UNSEEN + number))
+            z = add_noise(Projector(fine)(image), (0.01, 0.03, 0.1)[number % 3])[None]
+            ours, theirs = _model(geometry), partial(_svmbir, svmbir, cache, 0.0, geometry)
+            seconds = race({"ours": partial(ours, z), "theirs": partial(theirs, z)}, rounds=3)
+            away = distance(ours(z), Reconstructor(geometry, tol=5e-5)(z.astype(float)))
+            yield (
+                f"{kind:<11}{size} pixels {views:>3} views: {seconds['ours']:.3f} s, {away:.1e} "
+                f"from the limit; svmbir {seconds['theirs'] / seconds['ours']:.1f}x"
+            )
+
+
 def _cases() -> Iterator[tuple[str, ParallelBeam, np.ndarray, np.ndarray]]:
     for name, phantom, size, views, noise, slices in (
         ("Shepp-Logan", shepp_logan(), 400, 40, 0.15, 1),
@@ -60,7 +81,7 @@ def _cases() -> Iterator[tuple[str, ParallelBeam, np.ndarray, np.ndarray]]:
         z = np.stack([add_noise(phantom.sinogram(geometry), noise, n) for n in range(slices)])
         yield f"{name}, {noise:.0%} noise", geometry, z, phantom.image(geometry)
     for name in "head", "skull":
-        if (file := _CLINICAL / f"{name}.npz").exists():
+        if (file := SHARED / "cases" / f"{name}.npz").exists():
             case = np.load(file)
             truth, peak = case["truth"], case["truth"].max()
             geometry = ParallelBeam(len(truth), case["angles"])

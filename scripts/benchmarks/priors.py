@@ -2,18 +2,18 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter
 
 from ctpddr import ParallelBeam, Projector, Reconstructor, read_scan
 from ctpddr.phantoms import Phantom, add_noise, psnr
+from scripts.benchmarks.process import SHARED
 from scripts.fitting import objects
 from scripts.fitting.directional import recovered
 
 PRIORS = "tv", "directional"
-_SCANS = Path(__file__).parents[3] / "shared" / "scans"
+_SCANS = SHARED / "scans"
 
 
 def against_tv() -> Iterator[str]:

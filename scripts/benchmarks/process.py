@@ -11,6 +11,7 @@ from pathlib import Path
 from scripts.benchmarks.timing import race
 
 ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared"
 
 # The peak in /proc starts afresh in a new program, unlike getrusage's.
 _METER = """

@@ -32,12 +32,19 @@ for _ in sys.stdin:
 
 def large_slice() -> Iterator[str]:
     """a default solve of random ellipses with 2% noise, over the time of a pair"""
-    geometry = ParallelBeam(1024, 720)
-    z, projector = add_noise(random_ellipses(1).sinogram(geometry), 0.02), Projector(geometry)
-    pair = race({"pair": lambda: projector(projector.adjoint(z))}, 3)["pair"]
-    result = Reconstructor(projector).solve(z)
-    took = f"{result.seconds:.1f} s, as long as {result.seconds / pair:.0f} pairs"
-    yield f"1024 pixels, 720 views: {result.projections} pairs in {took}"
+    for size, views in (1024, 720), (2048, 1800):
+        projector = Projector(geometry := ParallelBeam(size, views))
+        z = add_noise(random_ellipses(1).sinogram(geometry), 0.02)
+        solve = partial(Reconstructor(projector).solve, z)
+        first = solve()  # It also probes the projector, and builds the tables.
+        pair = partial(lambda each, rays: each(each.adjoint(rays)), projector, z)
+        seconds = race({"pair": pair, "solve": solve}, 3 if size < 2048 else 1)
+        pairs = [took / seconds["pair"] for took in (seconds["solve"], first.seconds)]
+        yield (
+            f"{size} pixels, {views} views: {first.projections} pairs in {seconds['solve']:.1f} s, "
+            f"as long as {pairs[0]:.0f} exact ones ({pairs[1]:.0f} for the first slice); "
+            f"2,000 slices would take {2000 * seconds['solve'] / 3600:.1f} hours"
+        )
 
 
 def warm_starts() -> Iterator[str]:

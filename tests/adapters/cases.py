@@ -35,11 +35,6 @@ class GpuPair(Projector):
         return super().backproject(sinogram * slant.cos())
 
 
-def on_hardware(test):
-    absent = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-    return pytest.mark.gpu(absent(test))
-
-
 def library_fixture(module, names):
     """A fixture that gives each of the stand-ins `names`, and then the real `module`."""
 
@@ -47,8 +42,6 @@ def library_fixture(module, names):
     def library(request, monkeypatch):
         if request.param:
             return stand_ins.install(monkeypatch, request.param)
-        if not torch.cuda.is_available():
-            pytest.skip("no CUDA device")
         return pytest.importorskip(module, reason=f"{module} is not installed")
 
     return library

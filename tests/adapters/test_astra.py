@@ -9,7 +9,7 @@ import ctpddr
 from ctpddr import BackendError, FanBeam, InputError, ParallelBeam, Projector
 from ctpddr.adapters import AstraProjector, base
 from tests.adapters import stand_ins
-from tests.adapters.cases import FAN, PARALLEL, GpuPair, assert_same, on_hardware
+from tests.adapters.cases import FAN, PARALLEL, GpuPair, assert_same
 from tests.kernels.gpu_cases import noise
 
 astra = pytest.importorskip("astra", reason="ASTRA is not installed")
@@ -114,7 +114,7 @@ def test_the_papers_pair_reaches_the_reference_fixed_point(shared):
     assert np.linalg.norm(result.image - expected) < 1e-3 * np.linalg.norm(expected)
 
 
-@on_hardware
+@pytest.mark.gpu
 @pytest.mark.parametrize("geometry", [PARALLEL, FAN])
 def test_real_cuda_is_joseph_with_pixel_on_any_stream(geometry):
     pair = AstraProjector(geometry, device="cuda")

@@ -11,7 +11,7 @@ from ctpddr import BackendError, ConeBeam, InputError, Projector, Reconstructor,
 from ctpddr.adapters import CallableProjector, TomosipoProjector, make_projector
 from ctpddr.kernels.cone_rays import CONE_MODELS
 from tests.adapters import stand_ins
-from tests.adapters.cases import CONE, GpuPair, assert_same, library_fixture, on_hardware
+from tests.adapters.cases import CONE, GpuPair, assert_same, library_fixture
 from tests.kernels.gpu_cases import distance, noise
 
 ts = library_fixture("tomosipo", ["tomosipo"])
@@ -199,7 +199,7 @@ def test_a_sound_pair_is_never_refused(model):
         assert CallableProjector(cone, *functions).matched
 
 
-@on_hardware
+@pytest.mark.gpu
 @pytest.mark.parametrize("backend", ["astra", "tomosipo"])
 def test_real_cuda_is_joseph_with_pixel_on_any_stream(backend):
     pytest.importorskip(backend, reason=f"{backend} is not installed")

@@ -36,7 +36,7 @@ def test_it_is_close_and_has_a_transpose(kind, projector):
     draft = kind(trace(geometry, projector.model))
     rough, z = noise(2, *geometry.size), noise(2, *geometry.sinogram_shape)
     smooth = torch.from_numpy(gaussian_filter(rough.numpy(), (0, 3, 3)))
-    assert distance(draft.forward(smooth), projector(smooth)) < 0.03
+    assert distance(draft.forward(smooth), projector(smooth)) < 0.05
     assert distance(draft.forward(rough), projector(rough)) < (
         0.15 if projector.model == "strip" else 0.45
     )

@@ -143,7 +143,6 @@ def test_other_layouts_compile(monkeypatch, geometry, dtype, slices, name):
 
 
 @pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 class TestOnHardware:
     @pytest.mark.parametrize(("dtype", "slices"), [(torch.float32, 5), (torch.float64, 1)])
     @pytest.mark.parametrize("model", MODELS)

@@ -6,7 +6,6 @@ from ctpddr import phantoms
 
 pytestmark = [
     pytest.mark.gpu,
-    pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device"),
     pytest.mark.filterwarnings("error:Triton cannot run"),
 ]
 

@@ -56,7 +56,6 @@ def test_an_iteration_launches_at_most_30_operations(shape):
 
 
 @pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize("name", CASES)
 def test_on_hardware_they_equal_the_plain_iteration(name):
     assert gpu_choice.fuses_tv(torch.zeros(1, 2, 2, device="cuda"))

@@ -157,7 +157,7 @@ def test_a_cone_holds_nothing_larger_than_a_block_but_its_volumes_and_data(monke
     assert 4000 < max(sizes - whole) <= 8000
 
 
-@pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no Apple GPU")
+@pytest.mark.mps
 @pytest.mark.parametrize(
     ("geometry", "model"), [*product(CASES.values(), MODELS), *product(CONES.values(), CONE_MODELS)]
 )
@@ -166,7 +166,6 @@ def test_matches_the_cpu_kernels_on_an_apple_gpu(geometry, model):
 
 
 @pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @pytest.mark.parametrize(("geometry", "model"), list(product(CONES.values(), CONE_MODELS)))
 def test_a_cone_matches_the_cpu_kernels_on_cuda(geometry, model):
     assert max(distances(PortableConeKernel, geometry, model, device="cuda")) < 1e-4

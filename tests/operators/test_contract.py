@@ -82,19 +82,17 @@ BACKENDS = {
     "torch-radon 1 stand-in": Backend(named("torch-radon"), UNMATCHED, stand_in="torch-radon 1"),
     "torch-radon 2 stand-in": Backend(named("torch-radon"), UNMATCHED, stand_in="torch-radon 2"),
 }
-PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+MARKS = {"cpu": [], "cuda": [pytest.mark.gpu], "mps": [pytest.mark.mps]}
 
 
 @pytest.fixture(
     params=[
-        pytest.param(backend, id=name, marks=[pytest.mark.gpu] * (backend.device == "cuda"))
+        pytest.param(backend, id=name, marks=MARKS[backend.device])
         for name, backend in BACKENDS.items()
     ]
 )
 def backend(request, monkeypatch):
     backend = request.param
-    if not PRESENT[backend.device]:
-        pytest.skip(f"no {backend.device.upper()} device")
     if backend.needs and not find_spec(backend.needs):
         pytest.skip(f"{backend.needs} is not installed")
     if backend.stand_in:

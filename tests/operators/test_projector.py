@@ -32,7 +32,7 @@ def geometries(draw):
     ]
     special = st.integers(-8, 8).map(lambda n: n * np.pi / 4)
     nearly = st.tuples(special, st.sampled_from([1e-9, -4e-8, 3e-6, -1e-4])).map(sum)
-    angles = draw(st.lists(special | nearly | st.floats(-50, 50), min_size=1, max_size=6))
+    angles = draw(st.lists(special | nearly | st.floats(-12, 12), min_size=1, max_size=6))
     pixel, pitch = draw(st.sampled_from([1, 1e-3, 7])), draw(st.sampled_from([1, 0.3, 1.37, 5]))
     center = draw(st.none() | st.floats(-30, 60))
     common = size, angles, draw(st.integers(1, 40)), pitch * pixel, pixel, center

@@ -1,0 +1,51 @@
+"""The work of a default solve on measured scans, and on scans that leave much open."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ctpddr import ParallelBeam, Reconstructor, read_scan
+from ctpddr.geometry import Geometry
+from ctpddr.phantoms import add_noise, random_ellipses, shepp_logan
+from scripts.benchmarks.process import SHARED
+from scripts.benchmarks.solvers import distance
+
+_WALNUT = {"cone": True, "source_to_axis": 210.66, "source_to_detector": 553.74, "bin_width": 0.4}
+_MEASURED: tuple[tuple[str, dict[str, Any]], ...] = (
+    ("tooth.h5", {"slices": 0}),
+    ("tooth.h5", {"slices": 1, "every": 6}),
+    ("sinogram_360_neutron_image.tif", {}),
+    ("sinogram_360_neutron_image.tif", {"every": 6}),
+    ("htc2022_ta_full.mat", {}),
+    ("htc2022_ta_full.mat", {"every": 18}),
+    ("walnut_cone.npz", {"binning": 2, "every": 8}),
+    ("k11-18014.nxs", {"slices": 3}),
+    *(("savu_nxtomo_repacked.nxs", {"slices": row}) for row in (20, 60, 95, 120)),
+)
+
+
+def pairs() -> Iterator[str]:
+    """pairs of projections, drafts included, and the distance to a run that goes on to tol=1e-4"""
+    for title, geometry, z, weights in _cases():
+        result = Reconstructor(geometry).solve(z, weights=weights)
+        limit = Reconstructor(geometry, tol=1e-4).solve(z, weights=weights, init=result).image
+        away = f"{distance(result.image, limit):.1e} away"
+        yield f"{title:<64}{result.projections:>4} pairs {result.seconds:6.2f} s  {away}"
+
+
+def _cases() -> Iterator[tuple[str, Geometry, np.ndarray, np.ndarray | None]]:
+    for name, options in _MEASURED:
+        if (file := SHARED / "scans" / name).exists():
+            with warnings.catch_warnings(action="ignore"):
+                scan = read_scan(file, **options, **_WALNUT if "cone" in name else {})
+            cut = ", truncated" * any("not zero at the detector" in line for line in scan.decisions)
+            yield f"{name} {options or ''}{cut}", scan.geometry, scan.sinogram, scan.weights
+    for name, phantom in ("Shepp-Logan", shepp_logan()), ("Ellipses", random_ellipses(7)):
+        for flaw, geometry in {
+            "over 120 degrees": ParallelBeam(256, np.radians(np.arange(0, 120, 2))),
+            "over 90 degrees": ParallelBeam(192, np.radians(np.arange(20, 110))),
+            "on a detector of 60%": ParallelBeam(256, 90, bins=154),
+        }.items():
+            yield f"{name} {flaw}", geometry, add_noise(phantom.sinogram(geometry), 0.01), None
