@@ -21,6 +21,9 @@ np.empty(30 * 2**20, np.uint8)
 class CpuKernel:
     """A projection and its exact transpose, on contiguous (slices, ...) tensors."""
 
+    views_a_visit = 8
+    """So many views of a pixel cost as much as one pointwise pass over it."""
+
     def __init__(self, rays: Rays) -> None:
         self.size = rays.size
         self.sinogram_shape = rays.offset.shape
@@ -58,7 +61,7 @@ class CpuKernel:
     def _split(self, slices: int) -> tuple[list[slice], int]:
         """Groups of slices that go through a kernel together, and the parts to cut each into."""
         views = self.sinogram_shape[0]
-        workers = threads.usable_threads(slices * math.prod(self.size) * views / 8)
+        workers = threads.usable_threads(slices * math.prod(self.size) * views / self.views_a_visit)
         step = self._group_size(slices, workers)
         groups = [slice(start, start + step) for start in range(0, slices, step)]
         if len(groups) % workers == 0 or len(groups) >= 4 * workers:

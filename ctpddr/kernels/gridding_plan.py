@@ -21,7 +21,7 @@ from ctpddr.kernels.rays import Rays
 TAPS = 4
 GHOSTS = TAPS // 2
 """The grid repeats this many columns on each side, and `TAPS` rows below, so no window wraps."""
-_OVERSAMPLING = 1.25
+_OVERSAMPLING = 1.5
 _PLACES = 256  # A sample's place is rounded to this part of a cell.
 _HIGHEST = 0.85  # cycles a pixel
 

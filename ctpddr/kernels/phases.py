@@ -1,13 +1,14 @@
 """A draft of parallel-beam projection in float32, for few views. See `phases_plan`."""
 
 import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ctpddr.kernels.cpu import ParallelKernel
 from ctpddr.kernels.frames import aligned, copy_rows, load_block
-from ctpddr.kernels.jit import bare_kernel, leaf
+from ctpddr.kernels.jit import bare_kernel, kernel, leaf
 from ctpddr.kernels.phases_plan import BLOCK, BUNDLE, PHASES, plan_phases, stride_of
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.simd import (
@@ -30,6 +31,8 @@ _scratch = threading.local()
 
 class PhaseKernel(ParallelKernel):
     """Any model on a parallel beam."""
+
+    views_a_visit = 24
 
     def __init__(self, rays: Rays) -> None:
         super().__init__(rays)
@@ -75,7 +78,18 @@ class PhaseKernel(ParallelKernel):
 
 def _unit(values: np.ndarray, gain: float) -> np.float32:
     """What the integer 1 stands for. It takes on any NaN or infinity, and passes it on."""
-    return np.float32(max(max(float(values.max()), -float(values.min())) * gain / _LARGEST, 1e-36))
+    peak = np.int32(_peak(values.reshape(-1).view(np.int32))).view(np.float32)
+    return np.float32(max(float(peak) * gain / _LARGEST, 1e-36))
+
+
+@partial(kernel, _nrt=False, nogil=False)  # It is over before another thread could wake.
+def _peak(bits: np.ndarray) -> int:
+    """Without their signs, floats are in the order of their bits, and NaN comes last."""
+    peak = np.int32(0)
+    for n in range(len(bits)):
+        size = np.int32(bits[n] & 0x7FFFFFFF)
+        peak = size if size > peak else peak
+    return peak
 
 
 @bare_kernel

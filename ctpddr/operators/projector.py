@@ -21,7 +21,7 @@ from ctpddr.operators.quarter_turns import fan_kernel
 from ctpddr.operators.tracing import trace, trace_cone
 
 _LEAST_DRAFT_SIDE = 96
-_LEAST_GRIDDED_VIEWS = 100
+_LEAST_GRIDDED_VIEWS, _LEAST_GRIDDED_RAYS = 500, 750_000  # Below either, the phases are quicker.
 
 
 class Kernels(NamedTuple):
@@ -49,7 +49,8 @@ def _traced(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]
 
 
 def _parallel_draft(geometry: Geometry, rays: Rays) -> Kernel:
-    return (GriddingKernel if geometry.views >= _LEAST_GRIDDED_VIEWS else PhaseKernel)(rays)
+    least = max(_LEAST_GRIDDED_VIEWS, _LEAST_GRIDDED_RAYS / max(geometry.size))
+    return (GriddingKernel if geometry.views >= least else PhaseKernel)(rays)
 
 
 def _cone(geometry: ConeBeam, model: str, device: torch.device) -> Kernel:
