@@ -20,10 +20,8 @@ def _absent_devices():
     """By their markers."""
     import torch
 
-    present = {"gpu": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-    return {
-        marker: name for marker, name in (("gpu", "CUDA"), ("mps", "MPS")) if not present[marker]
-    }
+    devices = {"gpu": torch.cuda, "mps": torch.backends.mps}
+    return [marker for marker, device in devices.items() if not device.is_available()]
 
 
 def pytest_collection_modifyitems(items):
@@ -32,10 +30,8 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_terminal_summary(terminalreporter):
-    if names := " or ".join(_absent_devices().values()):
-        terminalreporter.write_line(
-            f"Left out the tests that need {names}: there is no such device."
-        )
+    if markers := " or ".join(_absent_devices()):
+        terminalreporter.write_line(f"Left out the tests marked {markers}: no such device is here.")
 
 
 @pytest.fixture(scope="session")

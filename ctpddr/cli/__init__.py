@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SystemExit as stop:
             return int(stop.code or 0)
         if argv is None and request.phantom:
-            _import_without_collecting()
+            _import_without_collecting(compile_ahead=not request.settings.memory)
         from ctpddr.cli.commands import run
 
         status = run(request)
@@ -33,10 +33,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _import_without_collecting() -> None:
+def _import_without_collecting(compile_ahead: bool) -> None:
     """torch and Numba make a great many objects that stay. Scanning them slows a short run."""
     gc.disable()
     try:
+        if compile_ahead:
+            from ctpddr.kernels import ahead
+
+            ahead.start_if_cold()
         import ctpddr.reconstruction.reconstructor  # noqa: F401
     finally:
         gc.freeze()

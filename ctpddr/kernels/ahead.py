@@ -44,20 +44,33 @@ def calls() -> Iterator[tuple[Any, ...]]:
 class _Starter(event.Listener):
     started = False
 
-    def on_start(self, happening: Any) -> None:
-        if not self.started and happening.data["dispatcher"].py_func.__module__ in _DRAFTS:
+    def start(self) -> None:
+        alone = numba.config.NUMBA_NUM_THREADS < 2 or os.environ.get("OMP_NUM_THREADS") == "1"
+        if not (self.started or alone or numba.config.BOUNDSCHECK or getattr(sys, "frozen", False)):
             self.started = True
-            alone = sys.modules["torch"].get_num_threads() < 2 or getattr(sys, "frozen", False)
-            if not (alone or numba.config.BOUNDSCHECK):
-                threading.Thread(target=_help, daemon=True).start()
+            threading.Thread(target=_help, daemon=True).start()
+
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"].py_func.__module__ in _DRAFTS:
+            self.start()
 
     def on_end(self, happening: Any) -> None:
         pass
 
 
+_starter = _Starter()
+
+
 def stand_by() -> None:
     """Start that process if a draft turns out not to be in the cache."""
-    event.register("numba:compile", _Starter())
+    event.register("numba:compile", _starter)
+
+
+def start_if_cold() -> None:
+    """Start it before torch is imported, if the cache has never seen a solve."""
+    folder = getattr(tv_iteration.relax, "stats").cache_path  # noqa: B009
+    if folder and not any(Path(folder).glob("tv_iteration.relax-*")):
+        _starter.start()
 
 
 def _help() -> None:

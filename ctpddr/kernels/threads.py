@@ -29,7 +29,7 @@ _Body = ctypes.CFUNCTYPE(None, ctypes.py_object)
 
 def _find_openmp() -> Any:
     """The calls that start a team and wait for it, while the calling thread stays in Python,
-    and the one that sizes this thread's teams."""
+    and those that size this thread's teams, and MKL's. The last returns the size before."""
     try:
         library = ctypes.CDLL(torch._C.__file__)
         start, end = library.GOMP_parallel_start, library.GOMP_parallel_end
@@ -38,7 +38,7 @@ def _find_openmp() -> Any:
         return None
     start.argtypes = (_Body, ctypes.py_object, ctypes.c_uint)
     start.restype = end.restype = resize.restype = None
-    return start, end, resize
+    return start, end, resize, getattr(library, "MKL_Set_Num_Threads_Local", lambda size: 0)
 
 
 class _Local(threading.local):
@@ -107,18 +107,32 @@ def _free_threads() -> int:
 @contextmanager
 def on_free_cores() -> Iterator[None]:
     """Let torch's own operations in this thread also leave crowded cores alone, for a while."""
+    with _torch_on(_local.crowding.cores(_free_threads())):
+        yield
+
+
+@contextmanager
+def alone_if_small(values: int) -> Iterator[None]:
+    """Keep torch on one thread for so few `values`, since its sums change with the team's size."""
+    with _torch_on(1 if values <= 2**19 else _free_threads()):
+        yield
+
+
+@contextmanager
+def _torch_on(cores: int) -> Iterator[None]:
     wanted = _free_threads()
-    cores = _local.crowding.cores(wanted)
     if _openmp is None or cores == wanted or _local.wanted:
         yield
         return
-    resize = _openmp[2]  # Torch's own call would also reach other threads.
+    resize, resize_mkl = _openmp[2:]  # Torch's own call would also reach other threads.
+    before = resize_mkl(cores)
     try:
         _local.wanted = wanted
         resize(cores)
         yield
     finally:
         resize(wanted)
+        resize_mkl(before)
         _local.wanted = 0
 
 
@@ -140,7 +154,7 @@ def run(task: Callable[[int], object], count: int) -> None:
         return
     job, threads = _Job(task, count), _local.crowding.cores(threads)
     if _openmp is not None:
-        (start, end, _), _local.has_team = _openmp, True
+        (start, end, *_), _local.has_team = _openmp, True
         try:
             start(_body, job, threads)
             job.work()

@@ -1,5 +1,6 @@
 """The torch module that turns sinograms into images."""
 
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry, require_geometry
 from ctpddr.kernels.jit import clock
+from ctpddr.kernels.threads import alone_if_small, on_free_cores
 from ctpddr.operators.arrays import Array, as_batch, as_real_tensor, full_precision, like
 from ctpddr.operators.fbp import filtered_back_projection
 from ctpddr.operators.pair import ProjectorPair
@@ -180,7 +182,8 @@ class Reconstructor(nn.Module):
         _require_eager()
         started = clock()
         with full_precision(sinogram):
-            problem, leading = self._problem(sinogram, weights, tv)
+            with alone_if_small(math.prod(getattr(sinogram, "shape", ()))):
+                problem, leading = self._problem(sinogram, weights, tv)
             size = problem.projector.geometry.size
 
             def present(images: Tensor) -> Any:
@@ -209,7 +212,7 @@ class Reconstructor(nn.Module):
                 images = runs[0].x if len(runs) == 1 else torch.cat([run.x for run in runs])
                 images = implicit.attach(problem, images, runs) if tracked else images
             image = present(images)
-            with torch.no_grad():
+            with torch.no_grad(), on_free_cores():
                 misfit = problem.misfit(images.detach()) if report else problem.mean_tv * torch.nan
         return summarise(image, misfit, problem, runs, leading, clock() - started)
 

@@ -30,11 +30,11 @@ def drive(
     active: list[Run] = []
     waiting, seconds = iter(waiting), 0.0
     while True:
-        fresh = list(itertools.islice(waiting, None if callback else n_parallel - len(active)))
-        runs, active = runs + fresh, active + fresh
-        if not active:
-            return runs
         with threads.on_free_cores():
+            fresh = list(itertools.islice(waiting, None if callback else n_parallel - len(active)))
+            runs, active = runs + fresh, active + fresh
+            if not active:
+                return runs
             seconds += _step(active, n_parallel)
         if callback is not None:
             progress = Progress(

@@ -69,7 +69,7 @@ def count(leading: tuple[int, ...], fused: bool) -> tuple[int, int]:
         functions = Nonnegative(problem.l2), Quadratic(1 / data.data_weight, data.sinograms), prior
         solver: Any = problem.start(slice(None), problem.directions, functions).method
         solver.inner.needed = 1  # As on the CPU, in all but hard problems.
-        for iteration in range(3 * CHECK_EVERY + 1):
+        for iteration in range(8 * CHECK_EVERY + 1):
             launches.total = 0
             with launches:
                 solver.step(iteration, check=False)

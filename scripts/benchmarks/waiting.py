@@ -77,11 +77,12 @@ def busy_machine() -> Iterator[str]:
         for solver in one, two, other:
             next(solver.stdout or iter(()))
         rounds = []
-        for _ in range(5):
+        for _ in range(9):
             time.sleep(5)  # A team that has shrunk waits for up to 4 seconds.
             alone, single, together = seconds(two), seconds(one), seconds(two, other)
             with start("while True: pass") as busy:
                 try:
+                    time.sleep(1)  # It is under way before the solve begins.
                     rounds.append((single, alone, seconds(two), together, seconds(one)))
                 finally:
                     busy.kill()

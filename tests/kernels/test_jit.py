@@ -82,3 +82,21 @@ def test_the_second_process_needs_no_torch():
     assert (
         subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
     )
+
+
+@pytest.mark.slow
+def test_a_cold_draft_has_the_iteration_compiled_elsewhere(tmp_path):
+    code = """
+import threading, torch, ctpddr
+model = ctpddr.Reconstructor(ctpddr.ParallelBeam(256, 60))
+model.projector.draft(torch.ones(1, 256, 256), "R")
+for thread in threading.enumerate()[1:]:
+    thread.join() if thread.name.endswith("(_help)") else None
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    environment |= {"OMP_NUM_THREADS": "2", "NUMBA_NUM_THREADS": "2"}
+    subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[2], env=environment, check=True
+    )
+    cached = {path.name.split("-")[0].split(".")[1] for path in tmp_path.rglob("*.nbi")}
+    assert cached >= {kernel.__name__ for kernel, *_ in ahead.calls()}

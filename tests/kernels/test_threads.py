@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -10,7 +12,7 @@ import torch
 from ctpddr import ParallelBeam, Reconstructor
 from ctpddr.kernels import crowding
 from ctpddr.kernels import threads as pool
-from ctpddr.kernels.crowding import queued_seconds
+from ctpddr.kernels.crowding import queued_seconds, spare_cores
 from tests.support import noisy_sinogram
 
 
@@ -20,6 +22,7 @@ def _each_pool(request, monkeypatch, threads):
         monkeypatch.setattr(pool, "_openmp", None)
     monkeypatch.setattr(pool, "_local", pool._Local())
     monkeypatch.setattr(crowding, "queued_seconds", lambda thread: 0.0)
+    monkeypatch.setattr(crowding, "spare_cores", lambda wanted: wanted)
     threads(3)
 
 
@@ -108,3 +111,17 @@ def test_a_thread_that_has_ended_is_forgotten(monkeypatch):
     team.members.add(-1)
     assert team.cores(2) == 2
     assert team.members == {threading.get_native_id()}
+
+
+@pytest.mark.skipif(not Path("/proc/loadavg").exists(), reason="needs Linux")
+def test_a_full_machine_is_seen_before_any_thread_has_queued(monkeypatch):
+    monkeypatch.setattr(crowding, "spare_cores", spare_cores)
+    monkeypatch.setattr(crowding.os, "cpu_count", lambda: 10**6)
+    assert crowding.Crowding().cores(4) == 4
+    monkeypatch.setattr(crowding.os, "cpu_count", lambda: 2)
+    code = "print(flush=True)\nwhile True: pass"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as busy:
+        busy.stdout.readline()
+        found = min(crowding.Crowding().cores(2) for _ in range(5))
+        busy.kill()
+    assert found == 1
