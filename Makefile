@@ -9,14 +9,18 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 endif
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint docs bounds benchmark gpu paper
+.PHONY: demo test test-slow lint docs bounds benchmark gpu paper
 
 demo: $(VENV)/has-base
 	$(BIN)/python scripts/reconstruct.py --phantom shepp --angles 40
 
 test: $(VENV)/has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow" --dist loadfile
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow --dist worksteal
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

@@ -2,7 +2,10 @@ import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
+import h5py
+import numpy as np
 import pytest
+import tifffile
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -34,13 +37,43 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line(f"Left out the tests marked {markers}: no such device is here.")
 
 
+def _as_nxtomo(series, path):
+    """Savu's folder of TIFFs, in one file."""
+    files = [*series.glob("dark*"), *series.glob("flat*"), *sorted(series.glob("tiffs/*"))]
+    with h5py.File(path, "w") as file:
+        file["entry/definition"] = "NXtomo"
+        file["entry/instrument/detector/data"] = [tifffile.imread(each) for each in files]
+        file["entry/instrument/detector/image_key"] = [2, 1, *[0] * 91]
+        file["entry/sample/rotation_angle"] = np.loadtxt(series / "angles.txt")[8:101]
+        file["entry/sample/rotation_angle"].attrs["units"] = "degree"
+    return path
+
+
+class _Folder:
+    """Joins like a path, and skips the test that asks for a file which is not there."""
+
+    def __init__(self, path, scratch):
+        self.path, self.scratch = path, scratch
+
+    def __truediv__(self, name):
+        path = self.path / name
+        if path.name == "savu_nxtomo_repacked.nxs" and not path.exists():
+            return _as_nxtomo(
+                self / name.replace(path.name, "savu_image_test"), self.scratch / path.name
+            )
+        if not path.exists():
+            pytest.skip("a file of ../shared is missing; CONTRIBUTING.md says where to get it")
+        return (
+            _Folder(path, self.scratch) if name in ("cases", "checks", "scans", "vendor") else path
+        )
+
+
 @pytest.fixture(scope="session")
-def shared():
+def shared(tmp_path_factory):
     """The folder of reference cases and measured scans beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not folder.is_dir():
-        pytest.skip("the reference data in ../shared is not present")
-    return folder
+    return _Folder(
+        Path(__file__).resolve().parents[2] / "shared", tmp_path_factory.mktemp("shared")
+    )
 
 
 @pytest.fixture(scope="session")

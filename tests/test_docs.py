@@ -29,6 +29,7 @@ def words_and_numbers(output):
     [page for page in PAGES if pages.EXAMPLE.search(page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
     """After a change of the output, scripts/draw_tutorials.py writes it in."""
     shutil.copytree(ROOT / "data", "data")
@@ -72,6 +73,7 @@ def test_the_examples_in_docstrings(file):
 
 
 @pytest.mark.parametrize("name", ["learn_tv", "train_network"])
+@pytest.mark.slow
 def test_the_example_programs_learn(name, capsys):
     runpy.run_path(str(ROOT / "scripts" / "examples" / f"{name}.py"))
     losses = [float(loss) for loss in re.findall(r"loss (\S+)", capsys.readouterr().out)]

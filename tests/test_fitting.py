@@ -1,10 +1,13 @@
 import re
 import sys
 
+import pytest
+
 from ctpddr.priors import tv
 from scripts import fit_constants
 
 
+@pytest.mark.slow
 def test_the_fit_recovers_from_a_spoiled_constant_and_repeats_itself(monkeypatch, capsys):
     monkeypatch.setattr(tv, "FITTED", tv.FITTED._replace(noise_factor=6.0, model_factor=0.1))
 

@@ -103,6 +103,7 @@ def test_a_missing_old_or_cpu_only_astra_says_how_to_install_it(monkeypatch):
         AstraProjector(PARALLEL)
 
 
+@pytest.mark.slow
 def test_the_papers_pair_reaches_the_reference_fixed_point(shared):
     case = np.load(shared / "cases" / "shepp_noisy.npz")
     pair = AstraProjector(ParallelBeam(400, case["angles"]), "strip", "line")

@@ -85,6 +85,7 @@ def test_a_silent_failure_is_reported(build):
         build(CONE)
 
 
+@pytest.mark.slow
 def test_reconstructs_a_volume(monkeypatch):
     stand_ins.install(monkeypatch, "astra")
     cone = CONE.replace(angles=12)

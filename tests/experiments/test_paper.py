@@ -2,9 +2,12 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = Path(__file__).parents[2] / "scripts" / "reproduce_paper.py"
 
 
+@pytest.mark.slow
 def test_the_quick_mode_runs_every_experiment(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(SCRIPT), "--quick", "-o", str(tmp_path)])
     runpy.run_path(str(SCRIPT), run_name="__main__")

@@ -43,6 +43,7 @@ LARGE_CONE = ConeBeam(
         ("gpu_tv_cases", 7),
     ],
 )
+@pytest.mark.slow
 def test_interpreted_kernels_match_the_cpu_kernels(program, runs):
     run = subprocess.run(
         [sys.executable, "-m", f"tests.kernels.{program}"],
@@ -112,6 +113,7 @@ def _private_cache(monkeypatch, tmp_path_factory):
 @pytest.mark.parametrize("name", ["forward", "transpose"])
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("case", ["rays on pixel edges", "fan"])
+@pytest.mark.slow
 def test_compiles_ahead_of_time(monkeypatch, case, model, name, capability):
     source = launched_source(monkeypatch, name, CASES[case], model, torch.float32, 4)
     code = assemble(*source, capability)
@@ -122,6 +124,7 @@ def test_compiles_ahead_of_time(monkeypatch, case, model, name, capability):
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize("name", ["forward", "transpose"])
 @pytest.mark.parametrize("model", CONE_MODELS)
+@pytest.mark.slow
 def test_a_cone_compiles_ahead_of_time(monkeypatch, model, name, capability):
     source = launched_source(monkeypatch, name, LARGE_CONE, model, torch.float32, 1)
     assert_fit_for_a_gpu(assemble(*source, capability), capability)

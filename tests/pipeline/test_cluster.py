@@ -45,6 +45,7 @@ def two_workers():
 
 
 @posix
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing_and_all_listen_on_loopback(two_workers):
     process, workers = two_workers
     assert len(workers) == 2
@@ -62,6 +63,7 @@ def test_a_killed_worker_changes_nothing_and_all_listen_on_loopback(two_workers)
 
 
 @posix
+@pytest.mark.slow
 def test_ctrl_c_ends_the_workers_too_and_keeps_their_blocks(two_workers, solved):
     process, workers = two_workers
     os.killpg(process.pid, signal.SIGINT)

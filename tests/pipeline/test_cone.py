@@ -167,6 +167,7 @@ def test_refusals(keywords, message):
         read_scan("scan.npz", axes="slices,views,bins", **keywords)
 
 
+@pytest.mark.slow
 def test_the_walnut_predicts_unused_views(shared):
     file = shared / "scans" / "walnut_cone.npz"
     lengths = {"source_to_axis": 210.66, "source_to_detector": 553.74, "bin_width": 0.4}

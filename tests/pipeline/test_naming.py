@@ -40,6 +40,7 @@ def test_equal_names_from_two_folders_do_not_collide(solved):
 
 @pytest.mark.parametrize("output", ["in", "in/images"])
 @pytest.mark.parametrize("kind", ["npy", "tif", "h5", "mrc"])
+@pytest.mark.slow
 def test_outputs_in_the_input_folder_are_not_taken_as_scans(output, kind, solved):
     for k in range(12):
         write_scan(f"in/scan_{k:02}.npy", seed=k)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from ctpddr import read_scan
+from ctpddr import ParallelBeam, read_scan
+from ctpddr.phantoms import Phantom, add_noise, shepp_logan
 from ctpddr.preprocess.repair import repair
 from scripts.benchmarks.sound_scans import sound_scan
 from tests.pipeline.flaws import BINS, BODY, PHOTONS, counted, error, exchange, lines, noisy
@@ -113,6 +114,19 @@ def test_thin_things_are_not_flaws(extra, step):
     scan, as_it_is = read_scan(path), read_scan(path, repair=False)
     np.testing.assert_array_equal(scan.sinogram, as_it_is.sinogram)
     assert scan.decisions == as_it_is.decisions
+
+
+@pytest.mark.parametrize("noise", [0, 0.003, 0.008])
+def test_steady_bins_at_the_edge_are_not_dead(noise):
+    """A round body wider than the detector, and a shell that just fits on it."""
+    inserts = (0.6, 0.3, 0.2, 0.35, 0.1, 20), (-0.8, 0.22, 0.3, -0.3, 0.1, 0)
+    wide = Phantom(((1, 0.85, 0.85, 0, 0, 0), *inserts)), ParallelBeam(160, 120, 100)
+    for phantom, geometry in wide, (shepp_logan(), ParallelBeam(48, 24, 47)):
+        values = add_noise(phantom.sinogram(geometry), noise)
+        usable = np.ones(values.shape, bool)
+        assert not repair(values, usable, geometry.angles, geometry.center)[2]
+        values[:, -1] = values[:, -1].mean() - 0.3 * values.max()
+        assert repair(values, usable, geometry.angles, geometry.center)[2]["dead_bins"] == 1
 
 
 def test_a_rough_centre_does_not_make_a_pin_a_stripe():

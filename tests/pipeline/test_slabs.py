@@ -48,6 +48,7 @@ def save(geometry):
     ],
     ids=["cone", "fdk", "stack", "directional"],
 )
+@pytest.mark.slow
 def test_slabs_give_the_whole_solve_with_no_seam(geometry, flags):
     save(geometry)
     assert run(*FLAGS, *flags, "--memory", "1G", "-o", "whole.npy", "--strict") == 0

@@ -22,6 +22,7 @@ def test_it_solves_the_middle_slice_at_five_weights(prior, capsys):
 
 
 @pytest.mark.parametrize("kind", ["--cone", "--volume"])
+@pytest.mark.slow
 def test_in_a_volume_it_shows_what_the_whole_would_give(kind):
     command = "--phantom", "shepp", kind, "--size", 28, "--angles", 16, "--noise", 0.03
     command += "--tol", 3e-3

@@ -38,6 +38,7 @@ def test_the_reference_cases_with_nothing_tuned(shared, name, tv, directional):
 
 
 @pytest.mark.parametrize(("name", "every"), [("tooth.h5", 6), ("htc2022_ta_full.mat", 18)])
+@pytest.mark.slow
 def test_it_predicts_unused_views_better_than_tv(shared, name, every):
     plain, directional = benchmark.unused_views(shared / "scans" / name, every)
     assert directional < plain < 0.021
@@ -94,6 +95,7 @@ def test_no_data_gives_no_image(shape, tv):
     assert not result.image.any()
 
 
+@pytest.mark.slow
 def test_gradients_hold_the_guide_fixed():
     model = Reconstructor(GEOMETRY, prior="directional", tol=1e-5)
     z = torch.from_numpy(DATA).double().requires_grad_()

@@ -60,6 +60,7 @@ def test_the_mismatched_methods_share_a_fixed_point(beam, method):
 
 
 @pytest.mark.parametrize("inner", ["sgd", "sgdas", "random-descent", "gmres"])
+@pytest.mark.slow
 def test_inner_solvers_reach_the_direct_fixed_point(inner):
     geometry = small_geometry(size=12, views=8)
     z = np.stack([noisy_sinogram(geometry, seed) for seed in range(2)])

@@ -18,6 +18,7 @@ def test_pddr_reaches_the_references(shared, name, method):
 
 
 @pytest.mark.parametrize("method", ["cp", "cv", "lv"])
+@pytest.mark.slow
 def test_the_baselines_reach_the_reference(shared, method):
     case, geometry, weights = reference_case(shared, "noisy")
     result = Reconstructor(geometry, method=method, max_iter=6000, **weights).solve(
@@ -41,6 +42,7 @@ def test_the_defaults_give_a_good_image(shared, name, least):
     assert psnr(Reconstructor(geometry)(case["sinogram"]), case["truth"]) >= least
 
 
+@pytest.mark.slow
 def test_the_diagnosis(shared):
     case, geometry, weights = reference_case(shared, "noisy")
     report = Reconstructor(geometry, method="pddr-mismatched", **weights).diagnose(case["sinogram"])

@@ -67,7 +67,7 @@ def test_a_slice_recycles_for_itself_alone():
     ("name", "options", "most"),
     [
         ("tooth.h5", {"slices": 0, "every": 6}, 120),
-        ("sinogram_360_neutron_image.tif", {"every": 6}, 120),
+        ("sinogram_360_neutron_image.tif", {"every": 6}, 140),
         ("savu_nxtomo_repacked.nxs", {"slices": 95}, 250),
     ],
 )

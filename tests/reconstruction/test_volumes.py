@@ -86,6 +86,7 @@ def test_the_parallel_head_with_nothing_tuned(simulate):
     assert psnr(Reconstructor(ParallelBeam(**geometry), volume=True)(data), truth) > 26.6
 
 
+@pytest.mark.slow
 def test_the_cone_head_with_nothing_tuned(simulate):
     geometry, data, truth = simulate.cone_head()
     cone = ConeBeam(**geometry)

@@ -79,6 +79,7 @@ def test_the_iterates_are_the_papers():
 
 
 @pytest.mark.parametrize("inner", ["sgd", "sgdas", "random-descent"])
+@pytest.mark.slow
 def test_stochastic_inner_solvers_reach_the_direct_fixed_point(inner):
     direct = PAPER.solve("pddr-mismatched", inner="direct", tol=1e-9)
     result = PAPER.solve("pddr-mismatched", inner=inner, tol=1e-5)

@@ -23,6 +23,11 @@ def mask_dead_bins(sinogram: Sinogram) -> int:
     changes, noise = groups.std(axis=0), median(np.abs(np.diff(groups, 2)), axis=None)
     beside = np.minimum(*(np.roll(changes, shift) for shift in (-_FLANK, _FLANK)))
     numb = (changes < 0.15 * np.minimum(beside, around.std(axis=0))) & (beside > 2 * noise)
+    # A shadow falls towards the detector's edge, and air or a round body keeps it steady.
+    level = median(groups, axis=0)
+    rim = (np.minimum(bins, bins[::-1]) < WIDEST_SPIKE) & (level < median(around, axis=0))
+    stuck = (np.ptp(values, axis=0) == 0) & (level > _LEAST * depth)
+    numb &= ~rim | stuck | (level < -_LEAST * depth)
     # Half of a dead bin's counts fall below the dark field, and the others far below any shadow.
     starved = running_median(lost.mean(axis=0), 2 * WIDEST_SPIKE + 1) > 0.05
     dark = (lost.mean(axis=0) > 0.2) & (gap > depth / 2) & ~starved

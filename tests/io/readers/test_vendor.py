@@ -282,8 +282,6 @@ def test_a_plain_series_stays_one_beside_other_logs(tmp_path):
 )  # fmt: skip
 def test_real_settings(shared, tmp_path, name, pattern, shape, ends, lengths, white):
     source = shared / "vendor" / name
-    if not source.exists():
-        pytest.skip("the scanners' files in ../shared/vendor are not present")
     settings = tmp_path / source.name
     shutil.copyfile(source, settings)
     if "Lego" in name:
