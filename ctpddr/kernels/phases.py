@@ -1,4 +1,4 @@
-"""A draft of parallel-beam projection in float32, for few views. See `phases_plan`."""
+"""A draft of parallel-beam projection in float32, by shifted rows. See `phases_plan`."""
 
 import threading
 from functools import partial
@@ -30,7 +30,7 @@ _scratch = threading.local()
 
 
 class PhaseKernel(ParallelKernel):
-    """Any model on a parallel beam."""
+    """The strip, Joseph or pixel model."""
 
     views_a_visit = 24
 
@@ -83,7 +83,7 @@ def _unit(values: np.ndarray, gain: float) -> np.float32:
 
 
 @partial(kernel, _nrt=False, nogil=False)  # It is over before another thread could wake.
-def _peak(bits: np.ndarray) -> int:
+def _peak(bits: np.ndarray) -> np.int32:
     """Without their signs, floats are in the order of their bits, and NaN comes last."""
     peak = np.int32(0)
     for n in range(len(bits)):

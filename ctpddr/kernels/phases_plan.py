@@ -1,4 +1,4 @@
-"""The tables behind a draft of parallel-beam projection for few views.
+"""The tables behind a draft of parallel-beam projection by shifted rows.
 
 As in `shear_plan`, shifting row m by -slope m makes the rays of a view upright. Here that shift is
 rounded to an eighth of a pixel, a *phase*. The rows of one phase then simply add up, into a *line*
@@ -101,7 +101,6 @@ def _footprints(rays: Rays, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     slope, length, width = (each[order, :1] for each in (rays.slope, rays.length, rays.width))
     ramp = np.maximum(np.abs(slope), FLAT)
     whole = {
-        "line": 1 + ramp,
         "joseph": 2 + 0 * ramp,
         "strip": 1 + ramp + width,
         "pixel": 2 * width,

@@ -21,6 +21,7 @@ from ctpddr.operators.quarter_turns import fan_kernel
 from ctpddr.operators.tracing import trace, trace_cone
 
 _LEAST_DRAFT_SIDE = 96
+_DRAFTED_MODELS = {"strip", "joseph", "pixel"}  # A draft of the rough line model slows a run.
 _LEAST_GRIDDED_VIEWS, _LEAST_GRIDDED_RAYS = 500, 750_000  # Below either, the phases are quicker.
 
 
@@ -117,8 +118,8 @@ class Projector(ProjectorPair, rebuilt=True):
     def drafts(self, batch: Tensor) -> bool:
         known = KERNELS.of(self.geometry).draft and type(self).compute is Projector.compute
         large = min(self.geometry.size) >= _LEAST_DRAFT_SIDE
-        large = large and "line" not in (self.model, self.back_model)
-        return bool(known) and large and batch.is_cpu and batch.dtype == torch.float32
+        smooth = {self.model, self.back_model} <= _DRAFTED_MODELS
+        return bool(known) and large and smooth and batch.is_cpu and batch.dtype == torch.float32
 
     def draft(self, batch: Tensor, direction: Direction) -> Tensor:
         return self._apply_kernel(batch, direction, draft=True)

@@ -18,7 +18,7 @@ from ctpddr.pipeline.solving import check_device
 
 # Bytes, rounded up from peaks. `scripts/benchmark.py --only slabs` sets a run's against its cap.
 _A_PIXEL, _A_RAY_OF_A_SLICE = 400, 200
-_A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 116, 52, 900
+_A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 122, 52, 900
 _MORE_IF_GUIDED = 140  # for a voxel
 _PROGRAM, _USUAL_HEAP = 440 * 2**20, 320 * 2**20  # with torch and the kernels loaded
 _MOST_ON_CPU, _MOST_ON_GPU = 8, 64

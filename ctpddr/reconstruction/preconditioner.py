@@ -48,7 +48,7 @@ class CosinePreconditioner(Preconditioner):
         at = _frequencies(cells, self.spacing)
         symbol = torch.as_tensor(prior.symbol(at), dtype=density.dtype)
         self.prior_symbol = symbol.to(density.device).expand(
-            torch.broadcast_shapes(symbol.shape, (1, *cells))
+            np.broadcast_shapes(symbol.shape, (1, *cells))
         )
         self.typical = density.new_tensor(
             prior.symbol([np.array(math.pi / 2)] * len(cells))

@@ -75,6 +75,8 @@ class StepSchedule(StepRule):
     Long primal steps first move the coarse shapes, and long dual steps later flatten the regions.
     Where the data leaves much open, as with a limited angle or a truncated detector, the image
     keeps moving more than the dual variables, and then the primal step is lengthened again.
+    The *stiffness* is the data term's curvature along the latest moves, over the usual one. The
+    primal step shrinks with it, as it must around metal, and grows where the data sees little.
 
     Douglas-Rachford is quickest where a dual step equals the curvature of its term. For TV that is
     huge in a flat region and tv / |D x| at an edge, so the prior may vary it by pixel, along

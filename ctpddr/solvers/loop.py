@@ -1,6 +1,7 @@
 """The loop that all methods share: the stopping tests, and the verdict on each problem."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from ctpddr.solvers.problem import Problem, State
 class Method(Batched):
     """An iteration. It keeps its state, and the loop does all else."""
 
-    per_problem = ("x", "fixed_point_residual")
+    per_problem: ClassVar[tuple[str, ...]] = ("x", "fixed_point_residual")
     problem: Problem
     x: Tensor
     fixed_point_residual: Tensor

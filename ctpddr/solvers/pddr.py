@@ -1,6 +1,7 @@
 """The primal-dual Douglas-Rachford method: exact, mismatched or adapted."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -20,6 +21,7 @@ from ctpddr.solvers.variable import Variable
 _REFRESH_EVERY = 128
 _AUDIT_EVERY = 30  # Recycled products may pass their rounding errors on.
 _STUBBORN = 2  # inner solves that took more than one step
+_LAST_STUBBORN = 100  # Later ones are a sign of rounding.
 
 
 class Pddr(Method):
@@ -35,7 +37,7 @@ class Pddr(Method):
     Where F_i* is a sum over pixels, s_i may vary by pixel.
     """
 
-    per_problem = ("stubborn",)
+    per_problem: ClassVar[tuple[str, ...]] = ("stubborn",)
     system_type = System
     stubborn: Tensor | None = None
     """The problems for which recycling pays, unless there is none."""
@@ -118,6 +120,7 @@ class Pddr(Method):
         self.inner.solve(self.system, self.residual(), may_wait)
         if check:
             self.fixed_point_residual = norm(self.system.v - self.x)
+        if check and iteration < _LAST_STUBBORN:
             self._find_stubborn()
         self.relax(self.rule.steps.theta)
 

@@ -12,7 +12,12 @@ from ctpddr.phantoms import add_noise, random_ellipses, shepp_logan
 from scripts.benchmarks.process import SHARED
 from scripts.benchmarks.solvers import distance
 
-_WALNUT = {"cone": True, "source_to_axis": 210.66, "source_to_detector": 553.74, "bin_width": 0.4}
+_WALNUT: dict[str, Any] = {
+    "cone": True,
+    "source_to_axis": 210.66,
+    "source_to_detector": 553.74,
+    "bin_width": 0.4,
+}
 _MEASURED: tuple[tuple[str, dict[str, Any]], ...] = (
     ("tooth.h5", {"slices": 0}),
     ("tooth.h5", {"slices": 1, "every": 6}),
@@ -27,25 +32,33 @@ _MEASURED: tuple[tuple[str, dict[str, Any]], ...] = (
 
 
 def pairs() -> Iterator[str]:
-    """pairs of projections, drafts included, and the distance to a run that goes on to tol=1e-4"""
-    for title, geometry, z, weights in _cases():
+    """pairs of projections, drafts included, and the distance to a run three times as long"""
+    for title, geometry, z, weights, crop in _cases():
         result = Reconstructor(geometry).solve(z, weights=weights)
-        limit = Reconstructor(geometry, tol=1e-4).solve(z, weights=weights, init=result).image
-        away = f"{distance(result.image, limit):.1e} away"
+        longer = Reconstructor(geometry, tol=0, max_iter=3 * result.iterations)
+        with warnings.catch_warnings(action="ignore"):
+            away = f"{distance(crop(result.image), crop(longer(z, weights))):.1e} away"
         yield f"{title:<64}{result.projections:>4} pairs {result.seconds:6.2f} s  {away}"
 
 
-def _cases() -> Iterator[tuple[str, Geometry, np.ndarray, np.ndarray | None]]:
+def _cases() -> Iterator[tuple[str, Geometry, np.ndarray, np.ndarray | None, Any]]:
     for name, options in _MEASURED:
         if (file := SHARED / "scans" / name).exists():
             with warnings.catch_warnings(action="ignore"):
                 scan = read_scan(file, **options, **_WALNUT if "cone" in name else {})
             cut = ", truncated" * any("not zero at the detector" in line for line in scan.decisions)
-            yield f"{name} {options or ''}{cut}", scan.geometry, scan.sinogram, scan.weights
+            yield (
+                f"{name} {options or ''}{cut}",
+                scan.geometry,
+                scan.sinogram,
+                scan.weights,
+                scan.crop,
+            )
     for name, phantom in ("Shepp-Logan", shepp_logan()), ("Ellipses", random_ellipses(7)):
         for flaw, geometry in {
             "over 120 degrees": ParallelBeam(256, np.radians(np.arange(0, 120, 2))),
             "over 90 degrees": ParallelBeam(192, np.radians(np.arange(20, 110))),
             "on a detector of 60%": ParallelBeam(256, 90, bins=154),
         }.items():
-            yield f"{name} {flaw}", geometry, add_noise(phantom.sinogram(geometry), 0.01), None
+            z = add_noise(phantom.sinogram(geometry), 0.01)
+            yield f"{name} {flaw}", geometry, z, None, np.asarray
