@@ -74,20 +74,22 @@ def residual(
     b, k, i, j, pixels = _place(depth, height, width, THREADS)
     live, numbers, first = j < width, table + b * _COLUMNS, b * pixels
     q, sigma, image = q + first * AXES, tv_sigma + first, v + first
-    own = _dual(q, sigma, image, numbers, k, i, j, live, depth, height, width, pixels, AXES)
-    above = _dual(
+    _, _, _, w_deep, w_down, w_right = _dual(
+        q, sigma, image, numbers, k, i, j, live, depth, height, width, pixels, AXES
+    )
+    _, _, _, _, above, _ = _dual(
         q, sigma, image, numbers, k, i - 1, j, live & (i > 0), depth, height, width, pixels, AXES
     )
-    left = _dual(
+    _, _, _, _, _, left = _dual(
         q, sigma, image, numbers, k, i, j - 1, live & (j > 0), depth, height, width, pixels, AXES
     )
-    total = above[4] - tl.where(i < height - 1, own[4], 0.0)
-    total += left[5] - tl.where(j < width - 1, own[5], 0.0)
+    total = above - tl.where(i < height - 1, w_down, 0.0)
+    total += left - tl.where(j < width - 1, w_right, 0.0)
     if AXES == 3:
-        front = _dual(
+        _, _, _, front, _, _ = _dual(
             q, sigma, image, numbers, k - 1, i, j, live & (k > 0), depth, height, width, pixels, 3
         )
-        total += front[3] - tl.where(k < depth - 1, own[3], 0.0)
+        total += front - tl.where(k < depth - 1, w_deep, 0.0)
     at = first + (k * height + i) * width + j
     point, data = tl.load(p + at, live), tl.load(big_q + at, live)
     x, _, w = _pointwise(
@@ -138,13 +140,13 @@ def relax(
     b, k, i, j, pixels = _place(depth, height, width, THREADS)
     live, numbers, first = j < width, table + b * _COLUMNS, b * pixels
     q, own, theta = q + first * AXES, (k * height + i) * width + j, tl.load(numbers + _THETA)
-    tv = _dual(
+    y_deep, y_down, y_right, w_deep, w_down, w_right = _dual(
         q, tv_sigma + first, v + first, numbers, k, i, j, live, depth, height, width, pixels, AXES
     )
     if AXES == 3:
-        _add(q + own, theta * (tv[3] - tv[0]), live)
-    _add(q + (AXES - 2) * pixels + own, theta * (tv[4] - tv[1]), live)
-    _add(q + (AXES - 1) * pixels + own, theta * (tv[5] - tv[2]), live)
+        _add(q + own, theta * (w_deep - y_deep), live)
+    _add(q + (AXES - 2) * pixels + own, theta * (w_down - y_down), live)
+    _add(q + (AXES - 1) * pixels + own, theta * (w_right - y_right), live)
     at = first + own
     point, data = tl.load(p + at, live), tl.load(big_q + at, live)
     x, y, w = _pointwise(

@@ -32,11 +32,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     if numba.config.BOUNDSCHECK:  # The cache does not tell checked code from unchecked code.
         return numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):
-        return numba.njit(cache=True, **options)(function)
+        return _checked(numba.njit(cache=True, **options)(function))
     configured = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = _private_folder()
-        return numba.njit(cache=True, **options)(function)
+        return _checked(numba.njit(cache=True, **options)(function))
     except (RuntimeError, OSError, AttributeError):
         return numba.njit(**options)(function)
     finally:
@@ -69,6 +69,19 @@ def finite(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(
         _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS | {"fastmath": flags}
     )(function)
+
+
+def _checked(dispatcher: Any) -> Any:
+    """Pass over cached code for other types. Two processes that save at once can mix it up."""
+    with contextlib.suppress(AttributeError):
+        load = dispatcher._cache.load_overload
+
+        def load_if_right(signature: Any, context: Any) -> Any:
+            found, wanted = load(signature, context), getattr(signature, "args", signature)
+            return found if found is None or found.signature.args == tuple(wanted) else None
+
+        dispatcher._cache.load_overload = load_if_right
+    return dispatcher
 
 
 def _private_folder() -> str:

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
 from ctpddr import ParallelBeam, Reconstructor
@@ -41,6 +42,21 @@ def test_a_read_only_install_compiles_once_and_says_so(home, tmp_path):
     assert first.stdout == second.stdout == "42\n"
     assert "compiling" in first.stderr
     assert second.stderr == ""
+
+
+def test_cached_code_for_other_types_is_passed_over(tmp_path, monkeypatch):
+    def first(values, *rest):
+        return values[0]
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    single, double = np.float32([0.5]), np.float64([0.1])
+    saving = jit.kernel(first)
+    saving(single, 1), saving(double, 1)
+    one, two = sorted(tmp_path.rglob("*.nbc"))
+    two.write_bytes(one.read_bytes())
+    loading = jit.kernel(first)
+    assert (loading(single, 1), loading(double, 1)) == (0.5, 0.1)
+    assert sum(loading.stats.cache_hits.values()) == 1
 
 
 def test_the_clock_and_the_collector_stand_still_during_a_compilation():

@@ -57,7 +57,9 @@ def test_memory_does_not_grow_with_the_stack(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "storage", [{}, {"compression": "gzip"}, hdf5plugin.Blosc(), hdf5plugin.Bitshuffle()], ids=str
+    "storage",
+    [{}, {"compression": "gzip"}, hdf5plugin.Blosc(), hdf5plugin.Bitshuffle()],
+    ids=["plain", "gzip", "blosc", "bitshuffle"],
 )
 def test_data_exchange(tmp_path, storage):
     assert_is_the_stack(read_scan(samples.write_exchange(tmp_path / "a.h5", **storage)))
