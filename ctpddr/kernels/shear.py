@@ -51,8 +51,10 @@ def _rounded(count: int) -> int:
 
 
 @bare_kernel
-def _project(plan: ShearPlan, first: int, last: int, rows: int, stride: int, *arrays: Any) -> None:
-    frame, sinogram, sums, values, tails = arrays
+def _project(
+    plan: ShearPlan, first: int, last: int, rows: int, stride: int, frame: np.ndarray, *arrays: Any
+) -> None:
+    sinogram, sums, values, tails = arrays
     keep, span = plan.neighbour, len(tails)
     for v in range(first, last):
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
@@ -105,9 +107,11 @@ def _project(plan: ShearPlan, first: int, last: int, rows: int, stride: int, *ar
 
 
 @bare_kernel
-def _spread(plan: ShearPlan, first: int, last: int, rows: int, stride: int, *arrays: Any) -> None:
+def _spread(
+    plan: ShearPlan, first: int, last: int, rows: int, stride: int, frame: np.ndarray, *arrays: Any
+) -> None:
     """The steps of `_project`, each transposed, in reverse order."""
-    frame, sinogram, sums, values, tails = arrays
+    sinogram, sums, values, tails = arrays
     keep, span, across = plan.neighbour, len(tails), stride - WIDTH
     for v in range(first, last):
         knots, events, polynomials = plan.knots[v], plan.events[v], plan.polynomials[v]
