@@ -139,6 +139,7 @@ def _start_local(workers: int, stack: ExitStack) -> Any:
         processes=True,
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
+        worker_dashboard_address=f"{LOOPBACK}:0",  # or older workers listen on every interface
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,  # chunks are sized to memory already, and nothing can be spilled
         silence_logs=logging.CRITICAL + 1,
