@@ -45,6 +45,8 @@ def test_a_file_cut_short_is_refused_or_complete(tmp_path, name):
     FILES[name](path)
     data, good = path.read_bytes(), outcome(path)
     for length in np.random.default_rng(0).integers(0, len(data), CASES):
+        if name.endswith(".csv") and b"\n" in data[length - 1 : length + 1]:
+            continue  # Whole lines are a shorter scan.
         path.write_bytes(data[:length])
         scan = outcome(path)
         assert scan is None or np.array_equal(scan.sinogram, good.sinogram), length
@@ -68,6 +70,18 @@ def test_a_mutated_file_is_refused_or_keeps_its_meaning(tmp_path, name):
             # Without a checksum, a changed byte of the data is just another measurement.
             wrong = np.mean(scan.sinogram != good.sinogram)
             assert wrong <= (0 if name in CHECKSUMMED else 0.005), at
+
+
+@pytest.mark.parametrize("style", ["%.5f", "%.6e"])
+def test_a_table_may_end_without_a_new_line_but_not_within_a_number(tmp_path, style):
+    path = tmp_path / "a.csv"
+    np.savetxt(path, samples.sinogram() + 0.01, style, ",")
+    data, good = path.read_bytes().rstrip(), outcome(path)
+    path.write_bytes(data)
+    assert np.array_equal(outcome(path).sinogram, good.sinogram)
+    for lost in range(1, len(style % 0)):
+        path.write_bytes(data[:-lost])
+        assert outcome(path) is None, lost
 
 
 def test_files_that_crash_or_stall_their_c_parser(tmp_path, monkeypatch):

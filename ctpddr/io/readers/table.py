@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -110,13 +111,15 @@ def load_angles(path: Path) -> tuple[np.ndarray, str | None]:
 def _parse(path: Path, one_column: bool) -> tuple[list[list[str]], np.ndarray]:
     """Return the cells of the lines above the numbers, and the numbers."""
     within("bytes of text", path.stat().st_size, MAX_TEXT_BYTES)
-    numbered = enumerate(decode(path.read_bytes()).splitlines(), 1)
+    text = decode(path.read_bytes())
+    numbered = enumerate(text.splitlines(), 1)
     lines = [(n, line.strip(" []()")) for n, line in numbered if line.strip(' \t;,|"[]')]
     body = [line for _, line in lines if re.match(r"[\s\"]*[+-]?[.,]?\d", line)]
     body = body or [line for _, line in lines[1:]]
     delimiter = _delimiter(body, [line for _, line in lines[:1]], one_column)
     header: list[list[str]] = []
     rows: list[np.ndarray] = []
+    latest: deque[str] = deque(maxlen=200)
     for number, line in lines:
         line = _SPREADSHEET_ERROR.sub("nan", line)
         comment = line.startswith(("#", "%", "//"))
@@ -133,9 +136,20 @@ def _parse(path: Path, one_column: bool) -> tuple[list[list[str]], np.ndarray]:
                 "complete or remove it"
             )
         rows.append(row)
+        latest.extend(cells[1:])  # The first may be an angle, in another format.
     if not rows:
         raise InputError("the file holds no table of numbers; give a text or CSV table")
+    if not one_column and _ends_within_a_number(text, latest):
+        raise ValueError(f"its last number, {latest[-1]}, has fewer digits than the others")
     return header, np.stack(rows)
+
+
+def _ends_within_a_number(text: str, latest: deque[str]) -> bool:
+    """Whether the `latest` cells have a fixed count of decimals, but for one that ends the file."""
+    if len(latest) != latest.maxlen or not text.endswith(latest[-1]):
+        return False
+    *others, last = (len(re.sub(r"^[^.,]*", "", cell)) for cell in latest)
+    return min(others) == max(others) > last
 
 
 def _under_angle(cells: list[str], names: list[str], split: bool) -> list[str]:

@@ -18,6 +18,7 @@ from ctpddr.io.stored import ALL, Index, RawScan, Stored, require_real
 from ctpddr.limits import MAX_RAYS, MAX_VIEWS, within
 
 _FIRST_PRIVATE_TAG = 32768
+_UNCOMPRESSED = 1
 
 
 class _Part(NamedTuple):
@@ -94,7 +95,8 @@ def _open(path: Path, name_it: bool) -> Iterator[Any]:
     logger.addHandler(complaints)
     try:
         # As OME or Micro-Manager, it would also open the other files of a set, and count theirs.
-        with tifffile.TiffFile(path, is_ome=False, is_mmstack=False) as file:
+        # As ScanImage, it would make up the pages after the first instead of reading their tags.
+        with tifffile.TiffFile(path, is_ome=False, is_mmstack=False, is_scanimage=False) as file:
             yield file
         if complaints.last:
             raise ValueError(complaints.last.rpartition("> ")[2])
@@ -112,7 +114,9 @@ def _describe(path: Path, name_it: bool) -> _Part:
 
     with _open(path, name_it) as file:
         within("pages", len(file.pages), MAX_VIEWS)
-        headers = _without_thumbnails(file)
+        sides, extents = zip(*map(_outline, file.pages), strict=True)
+        _check_apart(extents)
+        headers = _without_thumbnails(sides)
         page = file.pages[headers[0]]
         require_real(np.dtype(page.dtype))
         within("values in one page", page.size, MAX_RAYS)
@@ -138,9 +142,27 @@ def _describe(path: Path, name_it: bool) -> _Part:
         return _Part(count, page.shape[-2:], headers, thumbnails)
 
 
-def _without_thumbnails(file: Any) -> list[int]:
+def _outline(page: Any) -> tuple[tuple[int, int, bool], np.ndarray]:
+    """Its sides and mark as reduced; and the (start, stop) of its tags and its unpacked strips."""
+    extents = [(page.offset, page.offset + 12 * len(page.tags))]
+    if page.compression == _UNCOMPRESSED:
+        left = page.size * np.min(page.bitspersample).item() // 8
+        for start, length in zip(page.dataoffsets, page.databytecounts, strict=False):
+            extents.append((start, start + min(length, left)))  # Some overstate the last strip.
+            left = max(0, left - length)
+    return (page.imagelength, page.imagewidth, page.is_reduced), np.array(extents, float)
+
+
+def _check_apart(extents: Sequence[np.ndarray]) -> None:
+    """A damaged offset would make an image of other bytes. Equal strips may share their place."""
+    spans = np.unique(np.concatenate(extents), axis=0)
+    starts, stops = spans[spans[:, 0] < spans[:, 1]].T
+    if (starts[1:] < stops[:-1]).any():
+        raise ValueError("its pages overlap")
+
+
+def _without_thumbnails(pages: Sequence[tuple[int, int, bool]]) -> list[int]:
     """A thumbnail is marked as reduced, or is the only page of at most half the others' sides."""
-    pages = [(p.imagelength, p.imagewidth, p.is_reduced) for p in file.pages]
     rows, columns, _ = max(pages, key=lambda page: page[0] * page[1])
     marked = {k for k, (r, c, reduced) in enumerate(pages) if reduced and r * c < rows * columns}
     small = {k for k, (r, c, _) in enumerate(pages) if 0 < 2 * r <= rows and 0 < 2 * c <= columns}

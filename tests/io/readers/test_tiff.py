@@ -52,6 +52,32 @@ def test_only_a_private_tag_may_be_of_unknown_type():
         with_unknown_type(339)  # which says that the values are floats
 
 
+@pytest.mark.parametrize("rows", [None, 7])
+@pytest.mark.parametrize("shift", [-4, 64])
+def test_a_strip_that_points_into_another_is_damage(rows, shift):
+    tifffile.imwrite("a.tif", stack(), rowsperstrip=rows)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        tag = file.pages[2].tags["StripOffsets"]
+        tag.overwrite((tag.value[0] + shift, *tag.value[1:]))
+    with pytest.raises(InputError, match="damaged.*pages overlap"):
+        read_scan("a.tif")
+
+
+def test_equal_pages_may_share_their_bytes():
+    values = stack()[[0, 1, 1, 2, 3]]
+    tifffile.imwrite("a.tif", values, metadata=None)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        file.pages[2].tags["StripOffsets"].overwrite(file.pages[1].dataoffsets)
+    assert_array_equal(read_scan("a.tif").sinogram, values)
+
+
+def test_the_name_of_the_writing_program_changes_nothing():
+    with tifffile.TiffWriter("a.tif") as file:
+        for page in stack(9):
+            file.write(page, software="SI.2016", metadata=None)
+    assert_array_equal(read_scan("a.tif").sinogram, stack(9))
+
+
 def test_a_folder_of_multi_file_ome():
     counts, flat, dark = samples.projections()
     entries = "".join(
