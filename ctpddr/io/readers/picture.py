@@ -6,20 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ctpddr.errors import InputError
 from ctpddr.io.isolation import isolated
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
+from ctpddr.io.readers.grey import NotGrey, grey_levels
 from ctpddr.io.stored import ALL, Index, RawScan, Stored
 from ctpddr.limits import MAX_RAYS, within
 
 _JPEG_TINT = 3  # levels by which rounding may part the colours of a grey pixel
 _JPEG_PIXELS_PER_BYTE = 512  # each block of 8 x 8 takes at least a bit
 _ORIENTATION = 0x0112
-
-
-class NotGrey(InputError):
-    """A sound picture, but not of measured values."""
 
 
 class Picture(Stored):
@@ -42,14 +38,7 @@ class Picture(Stored):
     def fetch(self, index: Index) -> np.ndarray:
         values = _decoded(self.files[0], self.lossy)
         if values.ndim == 3:
-            if np.ptp(values[..., :3], axis=2).max() > _JPEG_TINT * self.lossy:
-                raise NotGrey(
-                    "this is a colour picture, such as a photo or a figure; export the measured "
-                    "values in grey, with no colour map"
-                )
-            if values[..., 3].min() < np.iinfo(values.dtype).max:
-                raise NotGrey("the picture is partly transparent; export it opaque, in grey")
-            values = values[..., 1]
+            values = grey_levels(values, _JPEG_TINT * self.lossy)
         return values[index].copy()
 
 

@@ -13,12 +13,13 @@ from ctpddr.errors import InputError
 from ctpddr.io.isolation import isolated
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers.base import Reader
+from ctpddr.io.readers.grey import grey_levels
 from ctpddr.io.readers.tiff_metadata import take_metadata
 from ctpddr.io.stored import ALL, Index, RawScan, Stored, require_real
 from ctpddr.limits import MAX_RAYS, MAX_VIEWS, within
 
 _FIRST_PRIVATE_TAG = 32768
-_UNCOMPRESSED = 1
+_UNCOMPRESSED, _GREY_OR_RGB = 1, (1, 2)  # the values of their tags
 
 
 class _Part(NamedTuple):
@@ -79,10 +80,12 @@ class _Complaints(logging.Handler):
     """tifffile logs a broken chain of pages and carries on with fewer of them."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        # A private tag that cannot be read says nothing of the image.
-        tag = re.search(r"TiffTag (\d+) @\d+> invalid", record.getMessage())
-        if not tag or int(tag[1]) < _FIRST_PRIVATE_TAG:
-            self.last = record.getMessage()
+        message = record.getMessage()
+        tag = re.search(r"TiffTag (\d+) @\d+> invalid", message)
+        private = tag and int(tag[1]) >= _FIRST_PRIVATE_TAG  # It says nothing of the image.
+        added_pages = "invalid shaped series" in message  # beyond tifffile's own description
+        if not (private or added_pages):
+            self.last = message
 
     last = ""
 
@@ -125,10 +128,16 @@ def _describe(path: Path, name_it: bool) -> _Part:
                 f"TIFF compression {getattr(page.compression, 'name', page.compression)} needs "
                 "a codec; run: pip install imagecodecs"
             )
-        # tifffile and others store a stack of three or four planes as one "colour" page.
-        if page.ndim != 2 and not (page.axes == "SYX" and len(headers) == 1):
-            raise InputError("this is a colour image; export the measured values in grey")
         count, thumbnails = len(headers), len(file.pages) - len(headers)
+        if page.axes == "YXS" and page.samplesperpixel <= 4 and page.photometric in _GREY_OR_RGB:
+            grey_levels(page.asarray())
+            return _Part(count, page.shape[:2], headers, thumbnails)
+        # tifffile and others store a stack of three or four planes as one "colour" page.
+        if page.ndim != 2 and not (page.axes == "SYX" and count == 1):
+            raise InputError(
+                f"a page has the shape {page.shape}, of colours or planes; export the measured "
+                "values in grey, with one page for each image"
+            )
         if (count == 1 or file.is_imagej or file.is_shaped) and not file.pages[0].is_ome:
             full = [part for part in file.series if not thumbnails or _alike(part.keyframe, page)]
             declared = sum(part.size for part in full) // (page.shape[-2] * page.shape[-1])
@@ -171,7 +180,7 @@ def _without_thumbnails(pages: Sequence[tuple[int, int, bool]]) -> list[int]:
 
 
 def _alike(page: Any, other: Any) -> bool:
-    return bool(page.shape[-2:] == other.shape[-2:] and page.dtype == other.dtype)
+    return bool(page.shaped[2:] == other.shaped[2:] and page.dtype == other.dtype)
 
 
 def scan_in(files: Sequence[Path], options: ScanOptions) -> RawScan:
@@ -195,6 +204,8 @@ def _plane(file: Any, headers: list[int], number: int, index: Index) -> np.ndarr
         raise InputError("the pages differ in shape or type; save each scan in a file of its own")
     if not all(page.databytecounts) or not all(page.dataoffsets):
         raise ValueError("a part of the image is missing")
+    if page.axes == "YXS":
+        return grey_levels(page.asarray())[index].copy()
     if not page.is_final:
         return page.asarray().reshape(-1, *shape)[number if lone else 0][index].copy()
     if sum(page.databytecounts) != page.nbytes:

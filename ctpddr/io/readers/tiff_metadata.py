@@ -26,6 +26,7 @@ def take_metadata(raw: RawScan, file: Any, page: Any, options: ScanOptions) -> N
     else:
         series = next((s for s in file.series if s.keyframe.shape == page.shape), file.series[0])
         outer = len(np.trim_zeros(np.subtract(series.shape, 1), "b")) - 2  # It may end in 1s.
+        outer -= page.axes == "YXS"
         sizes = dict(zip(series.axes[:outer], series.shape[:outer], strict=True))
         _take_imagej_pitch(raw, file.imagej_metadata or {}, page)
     composite = (file.imagej_metadata or {}).get("mode") == "composite"

@@ -78,6 +78,26 @@ def test_the_name_of_the_writing_program_changes_nothing():
     assert_array_equal(read_scan("a.tif").sinogram, stack(9))
 
 
+def test_a_thumbnail_that_another_program_added():
+    tifffile.imwrite("a.tif", stack())
+    tifffile.imwrite("a.tif", stack()[0, ::2, ::2], append=True, subfiletype=1, metadata=None)
+    assert_array_equal(read_scan("a.tif").sinogram, stack())
+
+
+@pytest.mark.parametrize("channels", ["ga", "ggg", "ggga"])
+@pytest.mark.parametrize("make", [sinogram, stack])
+def test_grey_in_the_channels_of_a_colour_image(make, channels):
+    grey = np.round(make() * 30000).astype("u2")
+    pixels = np.stack([grey if c == "g" else np.full_like(grey, 65535) for c in channels], -1)
+    kind = {"photometric": "rgb" if "ggg" in channels else "minisblack", "planarconfig": "contig"}
+    tifffile.imwrite("a.tif", pixels, **kind)
+    assert_array_equal(read_scan("a.tif", data_kind="minus-log").sinogram, grey)
+    pixels.flat[-1] ^= 1
+    tifffile.imwrite("a.tif", pixels, **kind)
+    with pytest.raises(InputError, match="transparent" if "a" in channels else "colour image"):
+        read_scan("a.tif", data_kind="minus-log")
+
+
 def test_a_folder_of_multi_file_ome():
     counts, flat, dark = samples.projections()
     entries = "".join(
