@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ctpddr.choices import count
 from ctpddr.errors import InputError
 
-_LEAST_SPAN = 26
+LEAST_DEGREE_SPAN = 26
 """Just over four turns, if it is in radians."""
 _COARSE_STEP = 0.5
 """As radians, a dozen views in a turn. Nobody scans many turns so coarsely without a pattern."""
@@ -47,7 +47,7 @@ def checked_angles(angles: Any, arc: float) -> NDArray[np.float64]:
 def look_like_degrees(angles: np.ndarray) -> bool:
     """Whether these make a likelier scan as degrees than as radians over many turns."""
     span = np.ptp(angles)
-    if span < _LEAST_SPAN:
+    if span < LEAST_DEGREE_SPAN:
         return False
     gaps, rounding = np.diff(np.unique(angles)), 2e-7 * np.abs(angles).max()  # as in float32
     arcs = np.array([span, span + span / len(gaps)])  # With and without a view at the end.
@@ -60,9 +60,15 @@ def look_like_degrees(angles: np.ndarray) -> bool:
 
     golden = multiples(gaps[:, None], _GOLDEN_STEPS, 2e-4).all(0).any()  # It is often rounded.
     converted = multiples(gaps, np.pi / 180).all()  # from whole degrees
-    if gaps.min() < _LEAST_SPAN and (golden or converted or multiples(arcs, np.pi).any()):
+    if gaps.min() < LEAST_DEGREE_SPAN and (golden or converted or multiples(arcs, np.pi).any()):
         return False
     return bool(off_the_usual < 0.03 or np.median(gaps) >= _COARSE_STEP)
+
+
+def step_by_golden_angle(angles: np.ndarray) -> bool:
+    """Whether, in this order and as radians, they advance by one of the three usual ones."""
+    usual = _GOLDEN_STEPS.reshape(2, -1)[[0, 1, 1], [0, 0, 1]]  # 111.2, 222.5 and 137.5 degrees
+    return bool(np.abs(usual - np.median(np.abs(np.diff(angles)))).min() < 1e-3)
 
 
 def _user_level() -> int:

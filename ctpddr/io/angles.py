@@ -1,5 +1,6 @@
 """Listed angles: where they come from, which entries apply, and their unit."""
 
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from ctpddr.choices import parse_range
 from ctpddr.errors import InputError
-from ctpddr.geometry.angles import look_like_degrees
+from ctpddr.geometry.angles import LEAST_DEGREE_SPAN, look_like_degrees, step_by_golden_angle
 from ctpddr.io.isolation import parsing
 from ctpddr.io.options import ScanOptions
 from ctpddr.io.readers import load, reader_of
@@ -20,7 +21,6 @@ from ctpddr.io.stored import RawScan
 from ctpddr.limits import MAX_VIEWS, within
 
 _TILT_SUFFIXES = (".tlt", ".rawtlt")  # IMOD's lists of degrees: refined, and as recorded
-_GOLDEN_STEPS = np.pi * np.array([(5**0.5 - 1) / 2, 3 - 5**0.5, 5**0.5 - 1])
 
 
 def gather_angles(raw: RawScan, path: Path, options: ScanOptions) -> None:
@@ -95,8 +95,8 @@ def _unit(values: np.ndarray, raw: RawScan) -> str:
             return "radians"
         doubt += " but are marked as radians"
     else:
-        golden = np.abs(_GOLDEN_STEPS - np.median(np.abs(np.diff(values)))).min() < 1e-3
-        if (within_a_turn and span > 0.4) or (span >= 26 and not golden):
+        wide = span >= LEAST_DEGREE_SPAN and not step_by_golden_angle(values)
+        if wide or (within_a_turn and span > 0.4):
             unit = "radians" if within_a_turn else "degrees"
             raw.notes.append(f"Read the angles as {unit}: they span {span:.4g} (--angle-unit).")
             return unit
@@ -133,8 +133,7 @@ def _take_planned(raw: RawScan) -> None:
 def _tilt_file(path: Path, raw: RawScan) -> Path | None:
     """NAME.tlt or NAME.rawtlt, also for IMOD's NAME_ali.mrc. One that fits comes first."""
     stems = (path.stem, path.name, re.sub(r"_(pre)?ali$", "", path.stem))
-    with parsing():
-        files = {file.name.lower(): file for file in path.parent.iterdir()}
+    files = {file.name.lower(): file for file in _files_with(path.parent, "tlt")}
     names = (f"{stem}{suffix}".lower() for suffix in _TILT_SUFFIXES for stem in stems)
     found = list(dict.fromkeys(files[name] for name in names if name in files))
     return next((file for file in found if _fits(file, raw)), found[0] if found else None)
@@ -145,8 +144,8 @@ def _file_beside(path: Path, raw: RawScan) -> Path | None:
     folder = path if path.is_dir() else path.parent
     if path.is_dir() and raw.flat and path not in raw.flat.files[0].parents:
         folder = path.parent  # the flats of this series lie one level up, so its angles do too
-    with parsing():
-        files = sorted(file for file in folder.iterdir() if is_angle_file(file) and file != path)
+    named = _files_with(folder, "angle|theta")
+    files = [file for file in named if file != path and is_angle_file(file)]
     for name in (rf"{re.escape(path.stem)}[\W_]{ANGLES}", ANGLES):
         found = [file for file in files if re.fullmatch(name, file.stem, re.IGNORECASE)]
         if len(found) > 1:
@@ -156,6 +155,13 @@ def _file_beside(path: Path, raw: RawScan) -> Path | None:
         if found:
             return found[0]
     return None
+
+
+def _files_with(folder: Path, pattern: str) -> list[Path]:
+    """Those with it in their name. Every scan of a folder asks, so others must cost little."""
+    with parsing():
+        names = filter(re.compile(pattern, re.IGNORECASE).search, os.listdir(folder))
+    return [folder / name for name in sorted(names)]
 
 
 def _fits(path: Path, raw: RawScan) -> bool:

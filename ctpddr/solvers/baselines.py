@@ -23,8 +23,9 @@ class _Explicit(Method):
         self.y = problem.dual_start or [
             torch.zeros_like(term.operator.forward(self.x)) for term in problem.terms
         ]
-        if (costly := problem.terms[0]).operator.draft is not None:
-            problem.terms[0] = DualTerm(Corrected(costly.operator), costly.conjugate)
+        costly = problem.terms[0]
+        if (draft := costly.operator.draft) is not None:
+            problem.terms[0] = DualTerm(Corrected(costly.operator, draft), costly.conjugate)
         if (state := problem.resumed) is not None:
             self.base = state["base"]
             for i, y in enumerate(self.y):

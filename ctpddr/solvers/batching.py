@@ -78,14 +78,9 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 def _dot_by_lines(first: np.ndarray, second: np.ndarray) -> Tensor:
     """Unlike torch's sums, these are the same on any number of threads."""
-    lines = [array.reshape(-1, first.shape[-1]) for array in (first, second)]
-    sums, parts = np.empty(len(lines[0]), first.dtype), threads.usable_threads(first.size / 8)
-
-    def add_up(part: int) -> None:
-        mine = slice(len(sums) * part // parts, len(sums) * (part + 1) // parts)
-        np.einsum("ij,ij->i", lines[0][mine], lines[1][mine], out=sums[mine])
-
-    threads.run(add_up, parts)
+    a, b = (array.reshape(-1, first.shape[-1]) for array in (first, second))
+    sums = np.empty(len(a), a.dtype)
+    threads.in_parts(lambda n: np.einsum("ij,ij->i", a[n], b[n], out=sums[n]), len(a), a.size / 8)
     with np.errstate(all="ignore"):  # The caller tells of an overflow.
         return torch.from_numpy(sums.reshape(len(first), -1).sum(1))
 

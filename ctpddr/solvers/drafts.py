@@ -4,6 +4,8 @@ The draft is applied only to what has changed since the exact operator last was.
 shrinks with the moves of the iterate, and at a fixed point it is zero. This is defect correction.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from ctpddr.solvers.problem import LinearMap
 CORRECT_EVERY = 10  # Each window of the stopping test must see a correction.
 _LAST_DRAFT = 400  # From here on the operator is exact, as the convergence theorems need.
 _RELAPSE = 30.0
+_Product = Callable[[Tensor], Tensor]
 
 
 class Defects(Batched):
@@ -33,14 +36,14 @@ class Defects(Batched):
 class Corrected(LinearMap):
     """An operator with a draft, for a method that applies it to its iterates once an iteration."""
 
-    def __init__(self, operator: LinearMap) -> None:
-        self.operator, self.anchors = operator, [_Anchor(), _Anchor()]
+    def __init__(self, operator: LinearMap, draft: LinearMap) -> None:
+        self.operator, self.rough, self.anchors = operator, draft, [_Anchor(), _Anchor()]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.anchors[0].apply(self.operator, "forward", x)
+        return self.anchors[0].apply(self.operator.forward, self.rough.forward, x)
 
     def backward(self, y: Tensor) -> Tensor:
-        return self.anchors[1].apply(self.operator, "backward", y)
+        return self.anchors[1].apply(self.operator.backward, self.rough.backward, y)
 
 
 class _Anchor(Batched):
@@ -53,11 +56,11 @@ class _Anchor(Batched):
     def __init__(self) -> None:
         self.calls = 0
 
-    def apply(self, operator: LinearMap, way: str, value: Tensor) -> Tensor:
+    def apply(self, exact: _Product, draft: _Product, value: Tensor) -> Tensor:
         calls, self.calls = self.calls, self.calls + 1
-        if operator.draft is None or calls > _LAST_DRAFT:
-            return getattr(operator, way)(value)
+        if calls > _LAST_DRAFT:
+            return exact(value)
         if calls % CORRECT_EVERY == 0:
-            self.point, self.product = value.clone(), getattr(operator, way)(value)
+            self.point, self.product = value.clone(), exact(value)
             return self.product.clone()
-        return getattr(operator.draft, way)(value - self.point).add_(self.product)
+        return draft(value - self.point).add_(self.product)

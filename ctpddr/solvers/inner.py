@@ -7,24 +7,24 @@ from torch import Tensor
 from ctpddr.kernels.heap import release_freed
 from ctpddr.solvers.batching import Batched, add_, broadcast_like, dot, ratio
 from ctpddr.solvers.system import SearchDirection, System
-from ctpddr.solvers.trail import Trail
 
 
 class InnerSolver(Batched):
     """Moves `system.v` towards the solution, given the residual rhs - M v."""
 
-    per_problem = ("before", "after", "goal", "extra_steps")
+    per_problem = ("before", "after", "goal", "short")
     subsets = 1
     before: Tensor
     after: Tensor
     goal: Tensor
     """Squared norms of the residual in the last solve: at its start, at its end, and aimed at."""
-    extra_steps: Tensor | None = None
-    """How often one step was seen not to be enough, if it ever was."""
-    trail: Trail | None = None
-    """Earlier moves to recycle."""
+    short: Tensor | None = None
+    """Where one step was seen not to be enough in the last solve, if anywhere."""
 
-    def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
+    def solve(
+        self, system: System, residual: Tensor, may_wait: bool, before: Tensor | None = None
+    ) -> None:
+        """`before` is the residual's squared norm at the start, if v has been moved since."""
         raise NotImplementedError
 
     def status(self) -> tuple[np.ndarray, np.ndarray]:
@@ -47,34 +47,27 @@ class Gmres(InnerSolver):
         self.tol, self.max_iter, self.restart = tol, max_iter, restart
         self.needed = 2
 
-    def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
+    def solve(
+        self, system: System, residual: Tensor, may_wait: bool, before: Tensor | None = None
+    ) -> None:
         limit = self.max_iter if may_wait else self.needed
         restart = min(self.restart, max(3, 2**25 // residual.numel()))  # Bounds the memory.
         basis: list[tuple[SearchDirection, Tensor]] = []
-        source, left, before = residual, None, None
-        if self.trail is not None and self.trail.moves:
-            before = dot(residual, residual)
-            self.trail.recycle(system, residual)
+        source, left, self.short = residual, None, None
         for done in range(1, limit + 1):
             source = self.search(system, source)
             release_freed(source)
             direction = system.direction(source)
             _orthogonalise(direction, basis)
             previous, along, square = system.measure(residual, direction.matvec, left)
-            if done == 1:
-                self.before = previous if before is None else before
-                tiny = torch.finfo(residual.dtype).tiny ** 0.9
-                self.goal = self.tol**2 * self.before + tiny
-            # Recycling brings nothing new, so the first step is taken even if the goal is met.
-            goal = self.goal if done > 1 or before is None else torch.zeros_like(self.goal)
+            goal = self.goal if done > 1 else self._aim(previous, before)
             length, self.after = system.descend(direction, along, square, previous, goal)
             if done == limit or (may_wait and not (self.after > self.goal).any()):
                 break
             add_(residual, -length, direction.matvec)
             left = self.after = dot(residual, residual)
             if done == 1 and may_wait:
-                short = left > self.goal
-                self.extra_steps = short + (0 if self.extra_steps is None else self.extra_steps)
+                self.short = left > self.goal
             source = residual
             basis = [*basis, (direction, square)] if len(basis) + 1 < restart else []
             if basis:  # After a poor step the residual is nothing new, but M d is.
@@ -84,6 +77,13 @@ class Gmres(InnerSolver):
             del direction  # The next one needs its memory.
         if may_wait:
             self.needed = done
+
+    def _aim(self, now: Tensor, before: Tensor | None) -> Tensor:
+        """Set the goal, and return that of the first step."""
+        self.before = now if before is None else before
+        self.goal = self.tol**2 * self.before + torch.finfo(now.dtype).tiny ** 0.9
+        # Recycling brings nothing new, so a step follows even if it has met the goal.
+        return self.goal if before is None else torch.zeros_like(now)
 
     def search(self, system: System, residual: Tensor) -> Tensor:
         """A new direction for v."""

@@ -41,7 +41,9 @@ class Direct(InnerSolver):
         self.dense: _Dense | None = None
         self.version = -1
 
-    def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
+    def solve(
+        self, system: System, residual: Tensor, may_wait: bool, before: Tensor | None = None
+    ) -> None:
         if self.version != system.version:
             self.dense, self.version = self.dense or _Dense(system), system.version
             self.lu, self.pivots, failed = torch.linalg.lu_factor_ex(self.dense.rows(system).T)
@@ -74,7 +76,9 @@ class RandomDirections(InnerSolver):
         self.matrix: Tensor | None = None
         self.version = -1
 
-    def solve(self, system: System, residual: Tensor, may_wait: bool) -> None:
+    def solve(
+        self, system: System, residual: Tensor, may_wait: bool, before: Tensor | None = None
+    ) -> None:
         if self.version != system.version:
             self._prepare(system)
         r, total = residual.view(1, -1), torch.zeros_like(residual).view(1, -1)

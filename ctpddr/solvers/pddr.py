@@ -1,7 +1,6 @@
 """The primal-dual Douglas-Rachford method: exact, mismatched or adapted."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -20,8 +19,6 @@ from ctpddr.solvers.variable import Variable
 
 _REFRESH_EVERY = 128
 _AUDIT_EVERY = 30  # Recycled products may pass their rounding errors on.
-_STUBBORN = 2  # inner solves that took more than one step
-_LAST_STUBBORN = 100  # Later ones are a sign of rounding.
 
 
 class Pddr(Method):
@@ -37,12 +34,7 @@ class Pddr(Method):
     Where F_i* is a sum over pixels, s_i may vary by pixel.
     """
 
-    per_problem: ClassVar[tuple[str, ...]] = ("stubborn",)
     system_type = System
-    stubborn: Tensor | None = None
-    """The problems for which recycling pays, unless there is none."""
-    exact = False
-    """Whether it has given up drafts and recycling."""
 
     def __init__(
         self,
@@ -53,7 +45,6 @@ class Pddr(Method):
     ) -> None:
         self.problem, self.rule, self.inner = problem, rule, inner
         self.defects, self.trail = Defects(), Trail()
-        inner.trail = self.trail
         mu = mu or [0.0] * (1 + len(problem.terms))
         carried = [_in_image_space(term) for term in problem.terms]
         operators = [term.operator for term in carried]
@@ -89,7 +80,7 @@ class Pddr(Method):
         return duals | {"subgradient": slope} | self.rule.state()
 
     def finish(self) -> None:
-        del self.system, self.trail, self.inner.trail
+        del self.system, self.trail
         release_freed(self.primal.point)
 
     def rewind(self, pace: Tensor) -> None:
@@ -103,7 +94,7 @@ class Pddr(Method):
         release_freed(self.system.v)
         turn = self.rule.follows_moves and iteration % CHECK_EVERY == 0
         if turn:
-            self.trail.end_move(self.system, self.stubborn)
+            self.trail.end_move(self.system)
         if self.rule.advance(iteration, self.primal, self.duals, self.trail.curvature):
             steps = self.rule.steps
             for variable, step in zip(
@@ -116,17 +107,17 @@ class Pddr(Method):
         if turn and iteration >= 2 * CHECK_EVERY:
             self.trail.prepare(self.system)
             self.trail.begin_move(self.system)
-        may_wait = check or self.system.v.device.type == "cpu"
-        self.inner.solve(self.system, self.residual(), may_wait)
+        self._solve_for_v(may_wait=check or self.system.v.is_cpu)
         if check:
             self.fixed_point_residual = norm(self.system.v - self.x)
-        if check and iteration < _LAST_STUBBORN:
-            self._find_stubborn()
+            self.trail.find_stubborn(iteration)
         self.relax(self.rule.steps.theta)
 
-    def _find_stubborn(self) -> None:
-        if (extra := self.inner.extra_steps) is not None and not self.exact:
-            self.stubborn = found if (found := extra >= _STUBBORN).any() else None
+    def _solve_for_v(self, may_wait: bool) -> None:
+        residual = self.residual()
+        before = self.trail.recycle(self.system, residual)
+        self.inner.solve(self.system, residual, may_wait, before)
+        self.trail.count(self.inner.short)
 
     def _refresh(self, iteration: int) -> None:
         """Recompute the products with v, and give up the shortcuts if they have led far astray."""
@@ -138,7 +129,8 @@ class Pddr(Method):
             updated = system.products[0]
             system.refresh()
             if not self.defects.tolerable(iteration, updated, system.products[0]):
-                costly.draft, self.stubborn, self.trail.moves, self.exact = None, None, [], True
+                costly.draft = None
+                self.trail.give_up()
 
     def residual(self) -> Tensor:
         """2 x - p - (1 + t mu_G) v - t sum_i V_i* w_i, which the inner solver drives to zero."""

@@ -12,6 +12,8 @@ from ctpddr.solvers.batching import Batched, add_, broadcast_like, dot, thinned
 from ctpddr.solvers.system import SearchDirection, System
 
 _KEPT = 3
+_STUBBORN = 2  # inner solves that took more than one step
+_LAST_STUBBORN = 100  # Later ones are a sign of rounding.
 
 
 class Trail(Batched):
@@ -19,23 +21,41 @@ class Trail(Batched):
 
     Attributes:
         curvature: <u, N u> / <u, u> for the latest move u, or NaN if that is mere rounding.
-        moves: The latest ones, newest first, once some problem has asked to recycle them.
+        stubborn: The problems for which recycling pays, unless there is none.
+        moves: The latest ones of those problems, newest first.
         gains: For each, 1 / <u, M u>, or 0 where it brings nothing new.
     """
 
-    per_problem = ("start", "curvature", "gains")
+    per_problem = ("start", "curvature", "gains", "shortfalls", "stubborn")
 
     def __init__(self) -> None:
         self.start: list[Tensor] = []
         self.curvature: Tensor | None = None
         self.moves: list[SearchDirection] = []
         self.gains: list[Tensor] = []
+        self.shortfalls: Tensor | None = None
+        self.stubborn: Tensor | None = None
+        self.given_up = False
+
+    def count(self, short: Tensor | None) -> None:
+        """Note where an inner solve needed more than one step."""
+        if short is not None:
+            self.shortfalls = short + (0 if self.shortfalls is None else self.shortfalls)
+
+    def find_stubborn(self, iteration: int) -> None:
+        """It waits for the device."""
+        if self.shortfalls is not None and iteration < _LAST_STUBBORN and not self.given_up:
+            self.stubborn = found if (found := self.shortfalls >= _STUBBORN).any() else None
+
+    def give_up(self) -> None:
+        """Recycle nothing from now on."""
+        self.stubborn, self.moves, self.gains, self.given_up = None, [], [], True
 
     def begin_move(self, system: System) -> None:
         self.start = [thinned(each, system.v).clone() for each in (system.v, system.products[0])]
 
-    def end_move(self, system: System, wanted: Tensor | None) -> None:
-        """Keep it for the problems in which recycling is `wanted`, if any."""
+    def end_move(self, system: System) -> None:
+        """Measure its curvature, and keep it for the stubborn problems."""
         if not self.start:
             return
         now = [thinned(each, system.v) for each in (system.v, system.products[0])]
@@ -43,13 +63,14 @@ class Trail(Batched):
         square, self.start = dot(move, move), []
         real = square > (100 * torch.finfo(move.dtype).eps) ** 2 * dot(now[0], now[0])
         self.curvature = torch.where(real, dot(move, normal) / square, torch.nan)
-        if wanted is None or move.shape != system.v.shape:
+        if self.stubborn is None or move.shape != system.v.shape:
             self.moves, self.gains = [], []
             return
         if len(self.moves) == _KEPT:  # The oldest fades into the next.
             oldest = self.moves.pop()
             self.moves[-1].add(0.5, oldest)
-        kept = broadcast_like(wanted & real, move)
+        kept = broadcast_like(self.stubborn & real, move)
+        # M u is not known until the steps have changed, and `prepare` puts it in.
         self.moves.insert(0, SearchDirection(move.mul_(kept), move, [normal.mul_(kept)]))
 
     def prepare(self, system: System) -> None:
@@ -64,9 +85,14 @@ class Trail(Batched):
             usable = energy > 1e-3 * whole.abs() + torch.finfo(energy.dtype).tiny
             self.gains.append(torch.where(usable, 1 / energy, 0))
 
-    def recycle(self, system: System, residual: Tensor) -> None:
-        """Move v to the least energy along the moves, and update the residual. It takes no pair."""
+    def recycle(self, system: System, residual: Tensor) -> Tensor | None:
+        """Move v to the least energy along the moves, and update the residual. It takes no pair.
+
+        Returns the residual's squared norm from before, if there were any moves.
+        """
+        before = dot(residual, residual) if self.moves else None
         for move, gain in zip(self.moves, self.gains, strict=True):
             length = gain * dot(move.change, residual)
             system.move(length, move)
             add_(residual, -length, move.matvec)
+        return before

@@ -59,7 +59,7 @@ def test_a_strip_that_points_into_another_is_damage(rows, shift):
     with tifffile.TiffFile("a.tif", mode="r+b") as file:
         tag = file.pages[2].tags["StripOffsets"]
         tag.overwrite((tag.value[0] + shift, *tag.value[1:]))
-    with pytest.raises(InputError, match="damaged.*pages overlap"):
+    with pytest.raises(InputError, match=r"damaged.*pages overlap"):
         read_scan("a.tif")
 
 
