@@ -69,7 +69,7 @@ def plus(first: Tensor, factor: Scalar, second: Tensor) -> Tensor:
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """The inner product for each problem."""
-    if first.is_cpu and first.ndim > 2 and first.numel() >= threads.SMALL_TASK:
+    if first.is_cpu and first.ndim > 2:
         return _dot_by_lines(first.detach().numpy(), second.detach().numpy())
     if len(first) == 1:  # BLAS makes one pass and no temporary.
         return torch.dot(first.reshape(-1), second.reshape(-1))[None]
@@ -77,7 +77,7 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _dot_by_lines(first: np.ndarray, second: np.ndarray) -> Tensor:
-    """Unlike torch's sums, these are the same on any number of threads."""
+    """Unlike torch's sums, these do not change with the threads or with where the arrays lie."""
     a, b = (array.reshape(-1, first.shape[-1]) for array in (first, second))
     sums = np.empty(len(a), a.dtype)
     threads.in_parts(lambda n: np.einsum("ij,ij->i", a[n], b[n], out=sums[n]), len(a), a.size / 8)
