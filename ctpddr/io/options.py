@@ -112,7 +112,7 @@ class ScanOptions(Options):
         "the rows are one cone beam, and give one volume (default: for Nikon and Bruker scans)"
     )
     row_height: float | None = option(
-        "cone: the height of a row on the detector (default: as a bin)"
+        "the height of a row on the detector (default: from the file, or as a bin)"
     )
     center_row: float | None = option(
         "cone: the 0-based row in the plane of the orbit (default: the middle)",

@@ -129,7 +129,7 @@ class RawScan:
         warnings: Sentences on what may be wrong.
         objection: Why it is not a scan, unless the user says both its axes and its kind.
         usual_axes: The order of a stack's axes that the format favours, unless the data objects.
-        pitches: The pixel size in mm along the stored axes -1 and -2.
+        pitches: The pixel size in mm along the stored axes, counted from the last as -1.
         unclear_pitch: Why a pixel size in the file cannot be used.
         mirrored: The stored axes, of -1 and -2, that run backwards.
         center_hints: The stored bins that a rough rotation centre in the file may mean.

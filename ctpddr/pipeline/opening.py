@@ -48,7 +48,7 @@ def open_scan(path: str | os.PathLike[str], options: ScanOptions) -> Scan:
     angles = None if raw.angles is None else listed_radians(raw, data.views, options)
 
     cone, stored, binning = _is_cone(raw, data, options), data, options.binning
-    _take_pitches(raw, data, cone, options)
+    _take_pitches(raw, data, options)
     data = _binned(stored, options)
     probe = spread(0, data.slices)
     values = data.read(probe)
@@ -112,12 +112,12 @@ def _oriented(raw: RawScan, axes: str) -> Stack:
     return Stack(raw.data, axes, mirrored)
 
 
-def _take_pitches(raw: RawScan, data: Stack, cone: bool, options: ScanOptions) -> None:
+def _take_pitches(raw: RawScan, data: Stack, options: ScanOptions) -> None:
     """Turn the pixel sizes along the stored axes into lengths."""
     along = {name: raw.pitches.get(k - len(data.axes)) for k, name in enumerate(data.axes)}
     if width := along["bins"] or (raw.pitches.get(-1) if data.axes[-1] == "slices" else None):
         raw.lengths["bin_width"], raw.length_unit = width, "mm"
-        if (cone or options.tilt) and (height := along["slices"]):
+        if (height := along.get("slices")) and height != width:
             raw.lengths["row_height"] = height
     elif raw.unclear_pitch and not options.bin_width:
         raw.warnings.append(f"{raw.unclear_pitch}, so a bin counts as 1; give --bin-width")
@@ -134,8 +134,10 @@ def _is_cone(raw: RawScan, data: Stack, options: ScanOptions) -> bool:
             f"{max(1, data.slices // options.binning)}; give all the projections, or "
             + ("say --no-cone" if cone else "leave it out")
         )
-    if not (cone or options.tilt) and (options.center_row is not None or options.row_height):
-        raise InputError("--center-row and --row-height describe a cone beam; add --cone")
+    if not (cone or options.tilt) and options.center_row is not None:
+        raise InputError("--center-row describes a cone beam; add --cone")
+    if options.row_height and distances and options.cone is None and not cone:
+        raise InputError("with --row-height, a fan's rows may be one cone; say --cone or --no-cone")
     return cone
 
 

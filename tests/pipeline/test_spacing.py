@@ -33,10 +33,12 @@ def in_hdf5(path):
         (["--bin-width", 0.5, "--pixel-size", 0.8], 0.8, 0.5),
         (["--bin-width", 0.5, "--pixel-size", 0.8, "--volume"], 0.8, 0.5),
         (["--bin-width", 0.5, "--binning", 2, "--slices", "1:2"], 1.0, 1.0),
+        (["--bin-width", 0.5, "--row-height", 2], 0.5, 2),
         ([*FAN, "--pixel-size", 0.2], 0.2, 0.125),
+        ([*FAN, "--pixel-size", 0.2, "--no-cone", "--row-height", 2], 0.2, 0.5),
         ([*FAN, "--pixel-size", 0.2, "--cone", "--row-height", 2], 0.2, 0.2),
     ],
-    ids=["parallel", "volume", "binned", "fans", "cone"],
+    ids=["parallel", "volume", "binned", "tall", "fans", "tall fans", "cone"],
 )
 def test_slices_lie_a_row_apart_at_the_axis_and_no_unit_is_invented(
     name, read, flags, pixel, between
@@ -45,6 +47,28 @@ def test_slices_lie_a_row_apart_at_the_axis_and_no_unit_is_invented(
     assert run("s.npy", *FBP, *STACK, "--center", 11.5, *flags, "-o", name) == 0
     assert read(name) == pytest.approx((pixel, between, None))
     assert read_record("x.json")["slice_spacing"] == pytest.approx(between)
+
+
+@pytest.mark.parametrize("pages", ["projections", "sinograms"])
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_the_files_own_row_height_spaces_the_slices(kind, pages):
+    write_scan("s.npy", 6)
+    values, y, z = np.load("s.npy").astype("f4"), 1, 13
+    if pages == "projections":
+        values, y, z = values.transpose(1, 0, 2), 13, 1
+    imagej = {"resolution": (1 / 6.5, 1 / y), "metadata": {"unit": "um", "spacing": z}}
+    ome = {"metadata": {"PhysicalSizeX": 6.5, "PhysicalSizeY": y, "PhysicalSizeZ": z}}
+    chosen = imagej if kind == "imagej" else ome
+    chosen["metadata"]["axes"] = "ZYX"
+    tifffile.imwrite("s.tif", values, **{kind: True}, **chosen)
+    assert run("s.tif", *FBP, "--angles", 16, "-o", "x.tif") == 0
+    assert in_tiff("x.tif") == pytest.approx((0.0065, 0.013, "mm"))
+
+
+def test_a_row_height_does_not_let_a_forgotten_cone_pass(capsys):
+    write_scan("s.npy", 4)
+    assert run("s.npy", *FBP, *STACK, *FAN, "--row-height", 2) == 1
+    assert "--cone or --no-cone" in capsys.readouterr().err
 
 
 def test_the_images_of_a_sweep_are_no_slices():

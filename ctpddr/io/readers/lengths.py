@@ -29,7 +29,7 @@ def millimetres(unit: str | None) -> float | None:
 def take_pitch(
     raw: RawScan, axis: int, value: float, unit: str | None, default: str | None = None
 ) -> None:
-    """State the pixel size along an axis, which is -1 for x and -2 for y.
+    """State the pixel size along an axis, which is -1 for x, -2 for y and -3 for the pages.
 
     A blank value says nothing. `default` is the format's unit, which careless files do not mean.
     """

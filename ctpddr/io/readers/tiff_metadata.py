@@ -21,7 +21,7 @@ def take_metadata(raw: RawScan, file: Any, page: Any, options: ScanOptions) -> N
         _check_ome_planes(raw, pixels, pages, math.prod(sizes.values()))
         if pages != math.prod(sizes.values()) and pages in (1, *sizes.values()):
             sizes = {}  # These files are one stack of a larger set.
-        for axis, name in (-1, "PhysicalSizeX"), (-2, "PhysicalSizeY"):
+        for axis, name in (-1, "PhysicalSizeX"), (-2, "PhysicalSizeY"), (-3, "PhysicalSizeZ"):
             take_pitch(raw, axis, float(pixels.get(name, 0)), pixels.get(f"{name}Unit", "µm"))
     else:
         series = next((s for s in file.series if s.keyframe.shape == page.shape), file.series[0])
@@ -56,9 +56,12 @@ def _check_ome_planes(raw: RawScan, pixels: ElementTree.Element, pages: int, pla
 
 
 def _take_imagej_pitch(raw: RawScan, metadata: dict[str, Any], page: Any) -> None:
-    for axis, tag, key in (-1, "XResolution", "unit"), (-2, "YResolution", "yunit"):
+    ratios = [page.tags.valueof(tag, (0, 1)) for tag in ("XResolution", "YResolution")]
+    ratios.append((1, float(metadata.get("spacing", 0))))
+    for axis, (pixels, length), key in zip(
+        (-1, -2, -3), ratios, ("unit", "yunit", "zunit"), strict=True
+    ):
         unit = str(metadata.get(key, metadata.get("unit", "")))
-        pixels, length = page.tags.valueof(tag, (0, 1))
         if unit and pixels:
             unit = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), unit)
             take_pitch(raw, axis, length / pixels, unit)
