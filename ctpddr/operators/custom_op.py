@@ -123,6 +123,14 @@ class _Linear(torch.autograd.Function):
         return torch.ops.ctpddr.project(batch.flatten(0, 1), *rest).unflatten(0, batch.shape[:2]), 0
 
 
+def is_recorded() -> bool:
+    """Whether a tracer may be noting operations. It would miss a kernel outside of the op."""
+    modes = (
+        torch._C._len_torch_dispatch_stack() + torch._ops._len_torch_dispatch_stack_pre_dispatch()
+    )
+    return modes > 0 or torch.jit.is_tracing()
+
+
 def has_derivative(batch: Tensor) -> bool:
     """Whether autograd follows `batch`, in either mode."""
     return batch.requires_grad or forward_ad.unpack_dual(batch).tangent is not None

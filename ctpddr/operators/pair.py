@@ -87,7 +87,7 @@ class ProjectorPair(nn.Module):
         if direction in ("R*", "V*"):
             name, source, target = "the sinogram", target, source
         batch, leading = as_batch(name, value, source, dual=True)
-        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        traced = torch.compiler.is_compiling() or custom_op.is_recorded()
         # The dispatcher takes a tenth of a small projection, so plain calls go around it.
         plain = not traced and type(batch) is Tensor and batch.is_cpu
         plain = plain and not torch._C._are_functorch_transforms_active()

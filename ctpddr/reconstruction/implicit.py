@@ -61,6 +61,11 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch._C._has_storage(grad_output):
+            raise InputError(
+                "a Reconstructor's backward pass cannot be vectorised; leave out vectorize and "
+                "is_grads_batched, and take the gradients in a loop"
+            )
         problem, (x, dual) = ctx.problem, ctx.saved_tensors
         with torch.no_grad(), full_precision(x):
             found = _gradients(problem, x.detach(), dual, grad_output.detach().contiguous())

@@ -282,7 +282,8 @@ class Reconstructor(nn.Module):
 
 def _require_eager() -> None:
     """A trace would miss the kernels and freeze the loop, and so give a wrong image."""
-    exporting = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    keys = torch._C._TorchDispatchModeKey
+    exporting = any(torch._C._get_dispatch_mode(key) for key in (keys.FAKE, keys.PROXY))
     if exporting or torch.jit.is_tracing():
         raise InputError(
             "a Reconstructor decides from the data what to do, so it cannot be traced or exported; "

@@ -10,6 +10,7 @@ import pytest
 import torch
 from torch import func
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import ctpddr
 from ctpddr import FanBeam, InputError, ParallelBeam, Projector
@@ -143,6 +144,13 @@ def test_only_a_graph_that_carries_its_projector_outlives_it():
     torch.testing.assert_close(plain(X), expected)
     with pytest.raises(InputError, match="keep that projector alive"):
         doubled(X)
+
+
+@pytest.mark.parametrize("pre_dispatch", [False, True])
+def test_make_fx_sees_the_projection(pre_dispatch):
+    graph = make_fx(Projector(GEOMETRY), pre_dispatch=pre_dispatch)(X)
+    gc.collect()
+    torch.testing.assert_close(graph(T), dense(Projector(GEOMETRY))(T))
 
 
 def test_a_traced_graph_checks_its_input():

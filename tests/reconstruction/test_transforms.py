@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import functional
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 
 from ctpddr import InputError, ParallelBeam, Projector, Reconstructor
@@ -50,10 +51,12 @@ def test_the_second_derivative_of_fbp_is_right():
     [
         (lambda model: torch.jit.trace(model, Z, check_trace=False), "cannot be traced"),
         (lambda model: torch.export.export(model, (Z,), strict=False), "cannot be traced"),
+        (lambda model: make_fx(model)(Z), "cannot be traced"),
+        (lambda model: functional.jacobian(model, Z, vectorize=True), "cannot be vectorised"),
         (lambda model: torch.func.grad(lambda z: model(z).sum())(Z), "torch.func"),
         (lambda model: torch.func.vmap(model)(Z[None]), "torch.func"),
     ],
-    ids=["trace", "export", "grad", "vmap"],
+    ids=["trace", "export", "make_fx", "vectorize", "grad", "vmap"],
 )
 def test_traces_and_function_transforms_are_refused(transform, words):
     with pytest.raises(InputError, match=words):
