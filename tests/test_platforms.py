@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -37,6 +38,16 @@ def needed(extra, machine):
 def test_the_tests_need_only_what_has_a_wheel(system, processor, expected):
     machine = {"platform_system": system, "platform_machine": processor}
     assert set(needed("test", machine)) & {"astra-toolbox", "triton"} == expected
+
+
+@pytest.mark.slow
+def test_the_tests_load_without_what_only_linux_installs():
+    code = (
+        "import sys, pytest; sys.modules.update(triton=None, astra=None); "
+        "sys.exit(pytest.main(['--collect-only', '-q', '-p', 'no:cacheprovider']))"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:]
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")

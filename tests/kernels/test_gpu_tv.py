@@ -5,12 +5,12 @@ import torch
 
 from ctpddr.kernels import gpu_choice
 
-# This skips the whole file where Triton is missing, so it comes first.
-from tests.kernels.test_gpu import _private_cache, assemble, assert_fit_for_a_gpu, typed  # noqa: F401
+pytest.importorskip("triton", reason="Triton is not installed")
 
-from tests.kernels.gpu_tv_cases import CASES, gap  # isort: skip
-from ctpddr.kernels import gpu_triton_tv, gpu_tv  # isort: skip
-from scripts.benchmarks.launches import count  # isort: skip
+from ctpddr.kernels import gpu_triton_tv, gpu_tv
+from scripts.benchmarks.launches import count
+from tests.kernels.gpu_tv_cases import CASES, gap
+from tests.kernels.test_gpu import _private_cache, assemble, assert_fit_for_a_gpu, typed  # noqa: F401
 
 PASSES = "residual", "matvec", "descend", "relax"
 

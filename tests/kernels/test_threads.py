@@ -104,7 +104,10 @@ def test_fewer_threads_give_the_very_same_image(slices, monkeypatch):
     assert torch.get_num_threads() == 3
 
 
-@pytest.mark.skipif(not Path("/proc/thread-self/schedstat").exists(), reason="needs Linux")
+@pytest.mark.skipif(
+    sys.platform != "linux" or not Path("/proc/thread-self/schedstat").exists(),
+    reason="needs Linux",
+)
 def test_a_thread_that_has_ended_is_forgotten(monkeypatch):
     monkeypatch.setattr(crowding, "queued_seconds", queued_seconds)
     team = crowding.Crowding()

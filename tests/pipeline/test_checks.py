@@ -54,7 +54,7 @@ def test_a_folder_lists_its_doubtful_scans_and_strict_fails_again_when_it_skips(
     assert run("in", "-o", "out") == 0
     out = capsys.readouterr().out
     assert "1 doubtful, 1 done" in out
-    assert "doubtful     in/bad.npz" in out
+    assert f"doubtful     {Path('in/bad.npz')}" in out
     assert "1 of 3 slices (1)" in out
     assert "90 of 90 views, from 0 to 178 degrees" in out
     assert f"misfit   {read_record('out/good.json')['misfit']:.2%}" in out

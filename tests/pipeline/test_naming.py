@@ -13,7 +13,8 @@ def sources_by_output(folder):
 
 def test_stems_that_any_file_system_would_confuse_get_names_of_their_own():
     files = ["a.npy", "a.npz", "A.npy", "a_npz.npy", "\u00e9.npy", "e\u0301.npy", "b.1.npy"]
-    jobs = assign([Path("in", name) for name in files], Path("out"), ".tif")
+    sources = [Path("in", str(folder), name) for folder, name in enumerate(files)]
+    jobs = assign(sources, Path("out"), ".tif")
     stems = ["a_npy", "a_npz_2", "A_npy_2", "a_npz", "\u00e9_npy", "e\u0301_npy_2", "b.1"]
     assert [job.output.image.name for job in jobs] == [f"{stem}.tif" for stem in stems]
 
