@@ -136,7 +136,7 @@ def _is_cone(raw: RawScan, data: Stack, options: ScanOptions) -> bool:
         )
     if not (cone or options.tilt) and options.center_row is not None:
         raise InputError("--center-row describes a cone beam; add --cone")
-    if options.row_height and distances and options.cone is None and not cone:
+    if options.row_height and distances and options.cone is None and not (cone or options.tilt):
         raise InputError("with --row-height, a fan's rows may be one cone; say --cone or --no-cone")
     return cone
 

@@ -69,6 +69,7 @@ def test_a_row_height_does_not_let_a_forgotten_cone_pass(capsys):
     write_scan("s.npy", 4)
     assert run("s.npy", *FBP, *STACK, *FAN, "--row-height", 2) == 1
     assert "--cone or --no-cone" in capsys.readouterr().err
+    assert run("s.npy", *FBP, *STACK, *FAN, "--row-height", 2, "--tilt", 0.5) == 0
 
 
 def test_the_images_of_a_sweep_are_no_slices():

@@ -1,6 +1,7 @@
 """TIFF files: one sinogram, or a stack with one page for each sinogram or projection."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -129,18 +130,18 @@ def _describe(path: Path, name_it: bool) -> _Part:
                 "a codec; run: pip install imagecodecs"
             )
         count, thumbnails = len(headers), len(file.pages) - len(headers)
-        if page.axes == "YXS" and page.samplesperpixel <= 4 and page.photometric in _GREY_OR_RGB:
-            grey_levels(page.asarray())
-            return _Part(count, page.shape[:2], headers, thumbnails)
+        shape = _image_shape(page)
+        if len(shape) == 3 and shape[2] <= 4 and page.photometric in _GREY_OR_RGB:
+            grey_levels(page.asarray())  # A folder's search must know a photo before it reads any.
         # tifffile and others store a stack of three or four planes as one "colour" page.
-        if page.ndim != 2 and not (page.axes == "SYX" and count == 1):
+        elif page.ndim != 2 and not (page.axes == "SYX" and count == 1):
             raise InputError(
                 f"a page has the shape {page.shape}, of colours or planes; export the measured "
                 "values in grey, with one page for each image"
             )
         if (count == 1 or file.is_imagej or file.is_shaped) and not file.pages[0].is_ome:
             full = [part for part in file.series if not thumbnails or _alike(part.keyframe, page)]
-            declared = sum(part.size for part in full) // (page.shape[-2] * page.shape[-1])
+            declared = sum(part.size for part in full) // math.prod(shape)
             spare = file.filehandle.size - page.dataoffsets[0] - page.nbytes
             hides_more = page.is_final and spare >= page.nbytes and not spare % page.nbytes
             if declared == 1 and hides_more and not thumbnails:
@@ -148,7 +149,12 @@ def _describe(path: Path, name_it: bool) -> _Part:
             if count not in (1, declared):  # ImageJ writes only the first header of a large stack
                 raise ValueError(f"it has {count} of {declared} pages")
             count = declared
-        return _Part(count, page.shape[-2:], headers, thumbnails)
+        return _Part(count, shape[:2], headers, thumbnails)
+
+
+def _image_shape(page: Any) -> tuple[int, ...]:
+    """(H, W), or (H, W, channels)."""
+    return tuple(page.shape if page.axes == "YXS" else page.shape[-2:])
 
 
 def _outline(page: Any) -> tuple[tuple[int, int, bool], np.ndarray]:
@@ -199,21 +205,20 @@ def scan_in(files: Sequence[Path], options: ScanOptions) -> RawScan:
 
 def _plane(file: Any, headers: list[int], number: int, index: Index) -> np.ndarray:
     first, lone = file.pages[headers[0]], len(headers) == 1
-    page, shape = file.pages[headers[0 if lone else number]].aspage(), first.shape[-2:]
+    page, shape = file.pages[headers[0 if lone else number]].aspage(), _image_shape(first)
     if not _alike(page, first):
         raise InputError("the pages differ in shape or type; save each scan in a file of its own")
     if not all(page.databytecounts) or not all(page.dataoffsets):
         raise ValueError("a part of the image is missing")
-    if page.axes == "YXS":
-        return grey_levels(page.asarray())[index].copy()
     if not page.is_final:
-        return page.asarray().reshape(-1, *shape)[number if lone else 0][index].copy()
-    if sum(page.databytecounts) != page.nbytes:
+        plane = page.asarray().reshape(-1, *shape)[number if lone else 0]
+    elif sum(page.databytecounts) != page.nbytes:
         raise ValueError("the image's shape does not fit its data")
-    dtype = page.dtype.newbyteorder(file.byteorder)
-    skipped = number * shape[0] * shape[1] * dtype.itemsize if lone else 0
-    plane = np.memmap(file.filehandle.path, dtype, "r", page.dataoffsets[0] + skipped, shape)
-    return np.array(plane[index])
+    else:
+        dtype = page.dtype.newbyteorder(file.byteorder)
+        skipped = number * math.prod(shape) * dtype.itemsize if lone else 0
+        plane = np.memmap(file.filehandle.path, dtype, "r", page.dataoffsets[0] + skipped, shape)
+    return np.array((grey_levels(plane) if plane.ndim == 3 else plane)[index])
 
 
 def load_pages(files: Sequence[Path]) -> Pages:

@@ -98,6 +98,21 @@ def test_grey_in_the_channels_of_a_colour_image(make, channels):
         read_scan("a.tif", data_kind="minus-log")
 
 
+def test_a_stack_in_rgb_is_read_whole_or_refused():
+    grey = np.round(stack() * 120).astype("u1")
+    pixels = np.stack([grey] * 3, -1)
+    tifffile.imwrite("a.tif", pixels, imagej=True, truncate=True)
+    assert_array_equal(read_scan("a.tif", data_kind="minus-log").sinogram, grey)
+    tifffile.imwrite("a.tif", pixels, photometric="rgb")
+    with tifffile.TiffFile("a.tif") as file:
+        link = file.pages[2].offset + 2 + 12 * len(file.pages[2].tags)
+    data = bytearray(Path("a.tif").read_bytes())
+    struct.pack_into("<I", data, link, 0)
+    Path("a.tif").write_bytes(data)
+    with pytest.raises(InputError, match="3 of 5 pages"):
+        read_scan("a.tif", data_kind="minus-log")
+
+
 def test_a_folder_of_multi_file_ome():
     counts, flat, dark = samples.projections()
     entries = "".join(
