@@ -144,7 +144,7 @@ def _file_beside(path: Path, raw: RawScan) -> Path | None:
     folder = path if path.is_dir() else path.parent
     if path.is_dir() and raw.flat and path not in raw.flat.files[0].parents:
         folder = path.parent  # the flats of this series lie one level up, so its angles do too
-    named = _files_with(folder, "angle|theta")
+    named = _files_with(folder, ANGLES)
     files = [file for file in named if file != path and is_angle_file(file)]
     for name in (rf"{re.escape(path.stem)}[\W_]{ANGLES}", ANGLES):
         found = [file for file in files if re.fullmatch(name, file.stem, re.IGNORECASE)]

@@ -159,20 +159,24 @@ def _image_shape(page: Any) -> tuple[int, ...]:
 
 def _outline(page: Any) -> tuple[tuple[int, int, bool], np.ndarray]:
     """Its sides and mark as reduced; and the (start, stop) of its tags and its unpacked strips."""
-    extents = [(page.offset, page.offset + 12 * len(page.tags))]
+    extents = np.array([(page.offset, page.offset + 12 * len(page.tags))], float)
     if page.compression == _UNCOMPRESSED:
-        left = page.size * np.min(page.bitspersample).item() // 8
-        for start, length in zip(page.dataoffsets, page.databytecounts, strict=False):
-            extents.append((start, start + min(length, left)))  # Some overstate the last strip.
-            left = max(0, left - length)
-    return (page.imagelength, page.imagewidth, page.is_reduced), np.array(extents, float)
+        strips = min(len(page.dataoffsets), len(page.databytecounts))
+        starts = np.array(page.dataoffsets[:strips], float)
+        size = page.size * np.min(page.bitspersample).item() // 8  # Some overstate the last strip.
+        filled = np.cumsum(page.databytecounts[:strips], dtype=float).clip(max=size)
+        extents = np.vstack([extents, np.c_[starts, starts + np.diff(filled, prepend=0)]])
+    return (page.imagelength, page.imagewidth, page.is_reduced), extents
 
 
 def _check_apart(extents: Sequence[np.ndarray]) -> None:
     """A damaged offset would make an image of other bytes. Equal strips may share their place."""
-    spans = np.unique(np.concatenate(extents), axis=0)
+    spans = np.concatenate(extents)
     starts, stops = spans[spans[:, 0] < spans[:, 1]].T
-    if (starts[1:] < stops[:-1]).any():
+    order = np.lexsort((stops, starts))
+    starts, stops = starts[order], stops[order]
+    distinct = (np.diff(starts) != 0) | (np.diff(stops) != 0)
+    if (distinct & (starts[1:] < stops[:-1])).any():
         raise ValueError("its pages overlap")
 
 
