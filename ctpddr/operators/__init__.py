@@ -3,7 +3,7 @@
 pair, custom_op   The base of all projectors, and the torch op that gives them derivatives
 projector         The native projector, which picks a kernel for the geometry and the device
 kernel_cache      Which projectors share a kernel, and when its tables are freed
-view_ranges       Projections of a range of views, added to an array
+view_ranges       Projections into a subset of the views, and back from it
 ray_tables        A geometry as the table of rays that kernels read
 quarter_turns     A quicker fan beam for a few slices
 slicewise         A projector of slices, applied to volumes

@@ -7,13 +7,15 @@ import pytest
 import torch
 
 from ctpddr import ConeBeam, FanBeam, InputError, ParallelBeam, Projector
+from ctpddr.adapters import AstraProjector
 from ctpddr.geometry.block import Block, window_on
 from ctpddr.kernels.cone import kernel as cone
 from ctpddr.kernels.cone.rays import CONE_MODELS
 from ctpddr.kernels.gpu.choice import device_kernel
-from ctpddr.operators import projector, view_ranges
+from ctpddr.operators import projector
 from ctpddr.operators.slicewise import Slicewise
-from ctpddr.operators.view_ranges import add_projection
+from ctpddr.operators.view_ranges import ViewSubset, has_cheap_subsets
+from tests.devices.stand_in import machine, on_stand_in
 from tests.kernels.gpu_cases import distance, noise, traced
 
 SOURCE = {"source_to_axis": 60, "source_to_detector": 100}
@@ -25,41 +27,74 @@ GEOMETRIES = {
     "cone": CONE,
     "block": Block(CONE, BOX, window_on(CONE, BOX)),
 }
-RANGES = [slice(None), slice(3, 8), slice(1, None, 4), slice(11, 99), slice(4, 4)]
+RANGES = [slice(None), slice(3, 8), slice(1, None, 4), slice(11, 99)]
+CPU = torch.device("cpu")
 
 
-def assert_adds_its_views(pair, views, strided=False):
-    size, shape = pair.geometry.size, pair.geometry.sinogram_shape
-    x, y = noise(9, *size, dtype=torch.float64), noise(9, *shape, dtype=torch.float64)
-    part = y.clone()[..., views, :]
-    part = part if strided else part.contiguous()
+def assert_gives_its_views(subset, count=3, tolerance=1e-12):
+    pair, views = subset.pair, subset.views
+    x = noise(count, *pair.geometry.size, dtype=torch.float64)
+    y = noise(count, *pair.geometry.sinogram_shape, dtype=torch.float64)
     masked = torch.zeros_like(y)
-    masked[..., views, :] = part
-    volumes = add_projection(x.clone(), pair, part, "V*", views)
-    torch.testing.assert_close(volumes, x + pair.backproject(masked))
-    add_projection(part, pair, x, "R", views)
-    torch.testing.assert_close(part, (y + pair(x))[..., views, :])
+    masked[..., views, :] = y[..., views, :]
+    for forward, back in ("R", "R*"), ("V", "V*"):
+        found = subset.compute(x, forward), subset.compute(y[..., views, :], back)
+        assert all(each.is_contiguous() for each in found)
+        assert distance(found[0], pair.compute(x, forward)[..., views, :]) < tolerance
+        assert distance(found[1], pair.compute(masked, back)) < tolerance
 
 
 @pytest.mark.parametrize("views", RANGES, ids=str)
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_a_range_is_added_from_the_tables_in_hand(name, views, monkeypatch):
+def test_a_subset_is_cut_once_from_the_tables_in_hand(name, views, monkeypatch):
     pair = Projector(GEOMETRIES[name], "strip", "pixel")
     pair.backproject(pair(torch.zeros(pair.geometry.size)))
-    monkeypatch.setattr(view_ranges, "_SCRATCH", 1)
-    for module, function in (projector, "_kernel"), (view_ranges, "_through_all_views"):
-        monkeypatch.delattr(module, function)
-    assert_adds_its_views(pair, views)
-    assert_adds_its_views(pair, views, strided=True)
+    monkeypatch.delattr(projector, "_kernel")
+    assert has_cheap_subsets(pair, CPU)
+    assert_gives_its_views(subset := ViewSubset(pair, views), 9)
+    for kernel in pair._kernels.values():
+        monkeypatch.setattr(kernel, "subset", lambda views: pytest.fail("it was cut again"))
+    assert_gives_its_views(subset, 1)
 
 
-def test_stacks_and_foreign_projectors_take_ranges():
+def test_stacks_and_foreign_projectors_have_subsets():
     class Doubled(Projector):
         def compute(self, batch, direction):
             return 2 * super().compute(batch, direction)
 
-    assert_adds_its_views(Slicewise(Projector(GEOMETRIES["fan"]), 3), RANGES[2])
-    assert_adds_its_views(Doubled(GEOMETRIES["fan"]), RANGES[2])
+    class Movable(Doubled):
+        def with_geometry(self, geometry):
+            return Movable(geometry)
+
+    for kind, cheap in (Projector, True), (Doubled, False), (Movable, True):
+        for pair in kind(GEOMETRIES["fan"]), Slicewise(kind(GEOMETRIES["fan"]), 3):
+            assert has_cheap_subsets(pair, CPU) == cheap
+            assert_gives_its_views(ViewSubset(pair, RANGES[2]))
+
+
+def test_an_adapter_is_built_on_the_views_of_a_subset(monkeypatch):
+    pytest.importorskip("astra")
+    pair = AstraProjector(GEOMETRIES["parallel"], "strip", "line")
+    assert has_cheap_subsets(pair, CPU)
+    assert_gives_its_views(subset := ViewSubset(pair, RANGES[2]), tolerance=1e-5)
+    monkeypatch.setattr(pair, "compute", None)
+    assert subset.compute(noise(1, 21, 18), "R").shape == (1, 3, pair.geometry.bins)
+
+
+@pytest.mark.parametrize("triton", [False, True])
+@pytest.mark.parametrize("name", ["fan", "block"])
+@on_stand_in
+def test_a_subset_stays_on_its_device(name, triton):
+    if triton:
+        pytest.importorskip("triton")
+    machine.triton, pair = triton, Projector(GEOMETRIES[name], "joseph")
+    subset, x = ViewSubset(pair, slice(1, None, 6)), noise(1, *pair.geometry.size)
+    assert has_cheap_subsets(pair, torch.device("cuda:1"))
+    for direction in "R", "R*":
+        found, x = subset.compute(x.to("cuda:1"), direction), subset.compute(x, direction)
+        assert found.device == torch.device("cuda:1")
+        assert distance(found.cpu(), x) < 1e-4
+    assert bool(machine.launches) == triton
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
@@ -72,11 +107,12 @@ def test_the_kernels_for_devices_take_ranges(name):
 
 
 def test_arrays_and_ranges_that_do_not_fit_are_refused():
-    pair, x = Projector(CONE), torch.zeros(1, *CONE.size)
-    y = torch.zeros(1, *CONE.sinogram_shape)
-    for out, views in (y, slice(3)), (y.double(), slice(None)), (y, slice(None, None, -1)):
-        with pytest.raises(InputError, match="give"):
-            add_projection(out, pair, x, "R", views)
+    pair = Projector(CONE)
+    for views in slice(4, 4), slice(None, None, -1):
+        with pytest.raises(InputError, match="give a slice"):
+            ViewSubset(pair, views)
+    with pytest.raises(InputError, match="give one batch axis"):
+        ViewSubset(pair, slice(3)).compute(torch.zeros(1, *CONE.sinogram_shape), "R*")
 
 
 @pytest.mark.parametrize("model", CONE_MODELS)
@@ -108,13 +144,13 @@ def test_a_cone_gives_the_same_bits_on_any_number_of_threads(model, monkeypatch)
 def test_a_cone_copies_neither_its_volume_nor_its_data(size, model, monkeypatch):
     geometry = ConeBeam(size, 24, 100, 2.0, source_to_axis=2000, source_to_detector=2000, rows=2000)
     pair, x = Projector(geometry, model), torch.ones(1, *size)
-    y = add_projection(torch.zeros(1, *geometry.sinogram_shape), pair, x, "R", slice(None))
-    add_projection(x, pair, y[:, :, :1], "R*", slice(1))
+    y = pair.compute(x, "R")
+    pair.compute(y, "R*")
     monkeypatch.setattr(cone.threads, "_free_threads", lambda: 1)
-    tracemalloc.start()  # It sees NumPy's arrays, which all the scratch is.
+    tracemalloc.start()  # It sees NumPy's arrays, which all the scratch is, and not torch's.
     try:
-        add_projection(y, pair, x, "R", slice(None))
-        add_projection(x, pair, y, "R*", slice(None))
+        pair.compute(x, "R")
+        pair.compute(y, "R*")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

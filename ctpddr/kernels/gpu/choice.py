@@ -1,7 +1,7 @@
 """Choose between Triton and plain torch for a device other than the CPU."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -22,9 +22,8 @@ _OLDEST_GPU = (7, 0)
 class Kernel(Protocol):
     """A projector and its transpose on contiguous batches of images or volumes.
 
-    `ctpddr.operators.view_ranges` uses more methods where a kernel has them. `subset(views)`
-    returns the kernel of a slice of the views. `add_forward(images, sinograms)` and
-    `add_transpose(sinograms, images)` add their result to their second argument.
+    A kernel may also have `subset(views)`, which returns the kernel of a slice of the views.
+    `ctpddr.operators.view_ranges` uses that.
     """
 
     def forward(self, images: Tensor, /) -> Tensor:
@@ -148,26 +147,24 @@ class _TritonOrPortable:
 
     def subset(self, views: slice) -> SimpleNamespace:
         """Return the kernel of some of the views, which falls back together with this one."""
+        restrict = lru_cache(maxsize=1)(lambda kernel: kernel.subset(views))
         names = "forward", "transpose"
-        return SimpleNamespace(**{name: partial(self._call, name, views=views) for name in names})
+        return SimpleNamespace(**{n: partial(self._call, n, restrict=restrict) for n in names})
 
-    def _call(self, name: str, slices: Tensor, views: slice | None = None) -> Tensor:
+    def _call(
+        self, name: str, slices: Tensor, restrict: Callable[[Any], Any] = lambda kernel: kernel
+    ) -> Tensor:
         """Return the kernel's method `name` applied to `slices`, falling back if Triton fails.
 
-        It takes only some `views`, if they are given.
+        `restrict` turns the kernel of all views into the one to call.
         """
-
-        def apply(kernel: Any) -> Tensor:
-            """Return the result of this call from `kernel`."""
-            return getattr(kernel if views is None else kernel.subset(views), name)(slices)
-
         kernel = self._kernel
         if not isinstance(kernel, PortableKernel | PortableConeKernel):
             try:
-                return apply(kernel)
+                return getattr(restrict(kernel), name)(slices)
             except Exception as error:  # Triton's failures have no common base class.
                 self._fall_back(error)
-        return apply(self._kernel)
+        return getattr(restrict(self._kernel), name)(slices)
 
     def _fall_back(self, error: Exception) -> None:
         """Warn of Triton's `error`, and use the plain torch kernel from here on."""
