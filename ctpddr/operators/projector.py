@@ -14,6 +14,7 @@ from ctpddr.choices import MODELS, one_of
 from ctpddr.errors import InputError
 from ctpddr.geometry import ByGeometry, ConeBeam, FanBeam, Geometry, ParallelBeam
 from ctpddr.geometry.block import Block
+from ctpddr.kernels.cone.kernel import cone_kernel
 from ctpddr.kernels.cone.rays import CONE_MODELS
 from ctpddr.kernels.fan.march import MarchKernel
 from ctpddr.kernels.gpu.choice import Kernel, device_kernel
@@ -90,8 +91,6 @@ def _build_cone_kernel(geometry: ConeBeam | Block, model: str, device: torch.dev
     rays = trace_cone(geometry, model)
     if device.type != "cpu":
         return device_kernel(rays, device)
-    from ctpddr.kernels.cone.kernel import cone_kernel  # It asks LLVM about the processor.
-
     return cone_kernel(rays)
 
 

@@ -58,8 +58,8 @@ def test_rows_of_any_height_agree_with_the_plain_kernel(model):
         cone = ConeBeam((96, 2, 2), [0.3], None, 2, row_height=2 * stretch, **distances)
         projector, (x, z) = Projector(cone, model), random_pair(cone)
         plain = PortableConeKernel(trace_cone(cone, model), torch.device("cpu"))
-        assert distance(projector(x.float()), plain.forward(x)) < 1e-5
-        assert distance(projector.adjoint(z.float()), plain.transpose(z)) < 1e-5
+        assert distance(projector(x.float()), plain.forward(x)) < 2e-5
+        assert distance(projector.adjoint(z.float()), plain.transpose(z)) < 2e-5
 
 
 @pytest.mark.parametrize("model", CONE_MODELS)

@@ -147,11 +147,12 @@ def test_a_cone_copies_neither_its_volume_nor_its_data(size, model, monkeypatch)
     y = pair.compute(x, "R")
     pair.compute(y, "R*")
     monkeypatch.setattr(cone.threads, "_free_threads", lambda: 1)
-    tracemalloc.start()  # It sees NumPy's arrays, which all the scratch is, and not torch's.
+    tracemalloc.start()  # It sees NumPy's arrays, which the scratch and the results are.
     try:
-        pair.compute(x, "R")
-        pair.compute(y, "R*")
-        peak = tracemalloc.get_traced_memory()[1]
+        for source, direction, target in (x, "R", y), (y, "R*", x):
+            tracemalloc.reset_peak()
+            pair.compute(source, direction)
+            scratch = tracemalloc.get_traced_memory()[1] - target.nbytes
+            assert 0 < scratch < 0.6 * min(x.nbytes, y.nbytes)
     finally:
         tracemalloc.stop()
-    assert 0 < peak < 0.6 * min(x.nbytes, y.nbytes)

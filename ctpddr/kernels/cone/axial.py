@@ -1,60 +1,93 @@
 """Carry values along the axis of a cone beam, between columns of voxels and of detector pixels.
 
-Every model links one column, the *driver*, to a weighted sum of a few neighbouring columns on the
-other side, which is stretched and shifted. For a ray-driven model the driver is a detector column,
-and for a voxel-driven one a column of voxels. `mix` and then `collect` is the transpose of `stage`
-and then `distribute`. A load that straddles two recent stores stalls, so callers do something else
-between the two steps.
+Every model links one column, the *driver*, to weighted sums of a few neighbouring columns on the
+other side. For a ray-driven model the driver is a detector column, and for a voxel-driven one a
+column of voxels. Each such *link* has its own stretch and shift: the driver's entry k faces the
+others' entry  origin + stretch k.  `plan` works out the positions of LINKS links together, one in
+each vector lane. `gather` then adds them to the driver, and `scatter` is its transpose.
 
-Columns are contiguous, and padded to whole vectors. The neighbours come as tuples of `places` and
-`weights`, so that Numba knows their number.
+Columns are contiguous, and padded to whole vectors. A link's columns lie in one or two *lines*, and
+follow each other within a line. Counts come as the lengths of tuples where Numba must know them.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctpddr.kernels.runtime.jit import inline, leaf
-from ctpddr.kernels.runtime.simd import (
-    LANES,
-    WIDTH,
-    counting,
-    fma,
+from ctpddr.internals.of_numba import tuple_setitem
+from ctpddr.kernels.runtime.frames import aligned
+from ctpddr.kernels.runtime.jit import leaf
+from ctpddr.kernels.runtime.simd import WIDEST_LANES, counting, load, repeated, splat, store, zero
+from ctpddr.kernels.runtime.vector_math import (
+    absolute,
+    clamped,
+    floored,
+    largest,
     least,
-    load,
     most,
-    splat,
-    store,
-    zero,
+    narrowed,
 )
 
-_BITS = 42  # fractional bits of fixed-point positions, which step far more quickly than floats
+LINKS = 16
+LINK_LANES = (0,) * LINKS
+_LANES, _WIDTH = WIDEST_LANES, len(WIDEST_LANES)
+_SLACK = 0.01  # entries by which a footprint is taken as wider, to allow for rounding
+_LAG, _REACH, _GAIN = range(0, 3 * LINKS, LINKS)  # where the rows of `Links.shapes` start
+_DRIVER, _OTHERS = 0, LINKS  # and those of `Links.begins`
+# A load that straddles two recent stores stalls, so `gather` mixes this many links in advance.
+_AHEAD, _RING = 2, 4
+_unsigned = np.uintp  # Numba checks a signed index for wrap-around.
 
 Column = tuple[int, np.ndarray | float]
 """A column's length, and its fractional entry at the source's level: in all views, or in each."""
 
 
 class Axis(NamedTuple):
-    """How the entries of a driver column map to those of the columns on the other side.
+    """The lengths of the two kinds of column, all of them whole numbers of vectors.
 
-    `driver` and `others` are the lengths of the two kinds of column. The driver's entry k faces the
-    others' entry  origin + stretch k,  with two numbers that come with each call. With `boxes`,
-    entries weigh by how far they overlap, and otherwise by linear interpolation. `margin` zeros lie
-    before and behind a column in the scratch. If `partial`, a driver faces so little of the others
-    that it pays to work out which part.
+    Attributes:
+        driver, others: The padded lengths of the driver and of the columns on the other side.
+        driver_span, others_span: How much of each one link can weigh on.
+        margin: The zeros before and behind a column in the scratch.
     """
 
     driver: int
     others: int
-    boxes: bool
+    driver_span: int
+    others_span: int
     margin: int
-    partial: bool
 
 
-def padded(length: int) -> int:
+class Links(NamedTuple):
+    """Scratch arrays that describe the links of one driver. The caller fills the first two.
+
+    All but the last are flat, with the shapes given here.
+
+    Attributes:
+        starts: (lines,): the number of the first column in each line. Link n has line n or, if
+            links have two lines, lines 2 n and 2 n + 1.
+        weights: (taps, lines): the weights of that column and of the next ones.
+        begins: (2, LINKS): where the spans begin in the driver and in the others.
+        shapes: (3, LINKS): by how much a lane lags behind the one before, the length of a
+            footprint, and the factor on its weights.
+        firsts, rooms: (vectors, LINKS): for each vector of a resampled column, the first entry
+            that it reads, and how far the end of that entry lies into the footprint.
+        columns: A few columns, each between margins of zeros.
+    """
+
+    starts: np.ndarray
+    weights: np.ndarray
+    begins: np.ndarray
+    shapes: np.ndarray
+    firsts: np.ndarray
+    rooms: np.ndarray
+    columns: np.ndarray
+
+
+def padded(length: float) -> int:
     """Return a column's `length` rounded up to a whole number of vectors."""
-    return -(-length // WIDTH) * WIDTH
+    return math.ceil(length / _WIDTH) * _WIDTH
 
 
 def reached(own: Column, facing: Column, scales: np.ndarray) -> slice:
@@ -67,151 +100,230 @@ def reached(own: Column, facing: Column, scales: np.ndarray) -> slice:
     return slice(begin, int(np.clip(ends.max() + 2, begin + 1, own[0])))
 
 
-def axis_between(driver: int, others: int, stretches: tuple[float, float], boxes: bool) -> Axis:
+def axis_between(driver: int, others: int, stretches: tuple[float, float]) -> Axis:
     """Return the `Axis` between two kinds of column, of the lengths `driver` and `others`.
 
     `stretches` are the least and the greatest number of the others' entries that one entry of the
-    driver spans. `boxes` chooses weights by overlap instead of linear interpolation.
+    driver spans.
     """
-    margin = padded(math.ceil((WIDTH + 4) * max(stretches[1], 1 / stretches[0])) + 2 * WIDTH)
-    faced = driver * (stretches[0] + stretches[1]) / 2
-    return Axis(driver, others, boxes, margin, bool(others > 1.5 * faced + 4 * WIDTH))
+    low, high = stretches
+    spans = (others + 1 + 2 * _SLACK) / low + 1, driver * high + 2 + 2 * _SLACK
+    return Axis(
+        padded(driver),
+        padded(others),
+        padded(min(driver, spans[0] + _WIDTH)),
+        padded(min(others, spans[1] + _WIDTH)),
+        padded((_WIDTH + 2) * max(high, 1 / low) + 4),
+    )
 
 
-def new_scratch(axis: Axis, like: np.ndarray) -> np.ndarray:
-    """Return zeros in the dtype of `like` for two columns, each between its margins."""
-    length = padded(max(axis.driver, axis.others)) + 2 * axis.margin
-    return aligned_zeros((2, length), like)
+def new_links(axis: Axis, lines: int, taps: int, like: np.ndarray) -> Links:
+    """Return zeroed scratch in the dtype of `like`, for links of so many `lines` and `taps`."""
+    vectors = max(axis.driver_span, axis.others_span) // _WIDTH
+    length = max(axis.driver, axis.others) + 2 * axis.margin
+    return Links(
+        aligned_zeros((lines * LINKS,), np.int32),
+        aligned_zeros((taps * lines * LINKS,), like.dtype),
+        aligned_zeros((2 * LINKS,), np.int32),
+        aligned_zeros((3 * LINKS,), like.dtype),
+        aligned_zeros((vectors * LINKS,), np.int32),
+        aligned_zeros((vectors * LINKS,), like.dtype),
+        aligned_zeros((_RING, length), like.dtype),
+    )
 
 
-def aligned_zeros(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
-    """Return zeros of this `shape`, in the dtype of `like`, that start on a cache line."""
-    size = math.prod(shape)
-    room = np.zeros(size + 16, like.dtype)
-    return room[-room.ctypes.data % 64 // room.itemsize :][:size].reshape(shape)
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros of this `shape` and `dtype` that start on a cache line."""
+    zeros = aligned(math.prod(shape), dtype)
+    zeros.view(np.uint8).fill(0)  # NumPy fills bytes several times as quickly as floats.
+    return zeros.reshape(shape)
 
 
 @leaf
-def mix(
-    others: np.ndarray,
-    places: tuple[int, ...],
-    weights: tuple[float, ...],
-    origin: float,
-    stretch: float,
-    axis: Axis,
-    scratch: np.ndarray,
-) -> None:
-    """Put the weighted sum of the columns at `places` between the margins of the scratch.
+def plan(links: Links, axis: Axis, origin: Any, stretch: Any, boxes: bool, gathers: bool) -> int:
+    """Work out where each link reads and writes, and return how many taps a resampling needs.
 
-    It may leave out entries to which `collect` gives no weight, at this `origin` and `stretch`.
+    Each lane would need its own entries of the source. Shuffles are slow or missing on many
+    processors, so all lanes take a few more, in plain loads, and give those outside their
+    footprint no weight.
+
+    Args:
+        origin, stretch: Vectors of float64, with a lane for each link.
+        boxes: Whether entries weigh by how far they overlap, or else by linear interpolation.
+        gathers: Whether `gather` follows, or else `scatter`.
     """
-    k, end = 0, axis.others
-    if axis.partial:
-        k = max(int(origin - stretch) - 1, 0) & -WIDTH
-        end = min(int(origin + stretch * axis.driver) + 2, end)
-    while k < end:
-        mixed = zero(others, LANES)
-        for n in range(len(places)):
-            mixed = fma(weights[n], load(others, places[n] + k, LANES), mixed)
-        store(scratch, axis.margin + k, mixed)
-        k += WIDTH
+    inverse, one = 1 / stretch, splat(1, stretch)
+    radius = ((stretch + 1) * 0.5 if boxes else one) + _SLACK
+    begin = _span_begin(origin - radius, axis.others - axis.others_span)
+    store(links.begins, _OTHERS, narrowed(begin, links.begins))
+    if gathers:  # Linear interpolation is a box one entry long.
+        begin = _span_begin((0 - radius - origin) * inverse, axis.driver - axis.driver_span)
+        store(links.begins, _DRIVER, narrowed(begin, links.begins))
+        step, span, length = stretch, axis.driver_span, axis.others
+        reach, gain = (stretch, inverse) if boxes else (one, one)
+        start = origin + (1 - reach) * 0.5
+    else:
+        step, span, length = inverse, axis.others_span, axis.driver
+        reach, gain = (step, one) if boxes else (2 * step, stretch)
+        start = (1 - step) * (0.5 if boxes else 1.0) - step * origin
+    store(links.shapes, _LAG, narrowed(1 - step, links.shapes))
+    store(links.shapes, _REACH, narrowed(reach, links.shapes))
+    store(links.shapes, _GAIN, narrowed(gain, links.shapes))
 
-
-@inline
-def collect(
-    drivers: np.ndarray, driver: int, origin: float, stretch: float, axis: Axis, scratch: np.ndarray
-) -> None:
-    """Resample the column that `mix` left in `scratch`, and add it to one column of `drivers`.
-
-    That column starts at the flat index `driver`, and each of its entries spans `stretch` entries
-    of the mixed one.
-    """
-    width = stretch if axis.boxes else 1.0
-    start = origin + (1 - width) / 2
-    ends, gain = (axis.margin, axis.driver, axis.others), 1 / width
-    _resample(scratch, ends, start, stretch, width, np.bool_(True), drivers, (driver,), (gain,))
-
-
-@inline
-def distribute(
-    scratch: np.ndarray,
-    others: np.ndarray,
-    places: tuple[int, ...],
-    weights: tuple[float, ...],
-    origin: float,
-    stretch: float,
-    axis: Axis,
-) -> None:
-    """Resample the column that `stage` left in `scratch`, and add it to several of `others`.
-
-    Those start at the flat indices `places`, and take it with these `weights`. One entry of the
-    staged column spans `stretch` of theirs.
-    """
-    step = 1 / stretch
-    start = (1 - step) * (0.5 if axis.boxes else 1) - step * origin
-    ends = axis.margin, axis.others, axis.driver
-    _resample(scratch, ends, start, step, step, axis.boxes, others, places, weights)
+    drift = (step - 1) * (_WIDTH - 1)
+    lead, start = least(drift, 0), start + step * begin + axis.margin
+    for vector in range(span // _WIDTH):
+        first = floored(start + lead)
+        store(links.rooms, vector * LINKS, narrowed(first + 1 - start, links.rooms))
+        first = clamped(first, 0, axis.margin + length)  # Beyond that, all taps read zeros.
+        store(links.firsts, vector * LINKS, narrowed(first, links.firsts))
+        start += step * _WIDTH
+    longest = int(largest(absolute(drift) + reach) + _SLACK)
+    return max(longest + 2, 3) if boxes or gathers else longest + 1
 
 
 @leaf
-def stage(drivers: np.ndarray, driver: int, axis: Axis, scratch: np.ndarray) -> None:
-    """Copy the column at the flat index `driver` of `drivers` between the margins of `scratch`."""
-    for k in range(0, axis.driver, WIDTH):
-        store(scratch, axis.margin + k, load(drivers, driver + k, LANES))
+def _span_begin(edge: Any, latest: int) -> Any:
+    """Return the start of the vector with the first entry past each `edge`, from 0 to `latest`."""
+    return clamped(floored((edge + 1) * (1 / _WIDTH)) * _WIDTH, 0, latest)
+
+
+@leaf
+def gather(
+    links: Links,
+    axis: Axis,
+    drivers: np.ndarray,
+    driver: int,
+    others: np.ndarray,
+    some: tuple[int, int],
+    tap: int,
+    group: tuple,
+    taps: int,
+) -> None:
+    """Mix the columns of a range of `some` links, resample the sums, and add them to one driver.
+
+    Args:
+        driver: The flat index at which that column starts in `drivers`.
+        tap, group: It takes len(`group`) of the `others` for each link, which are the taps of its
+            lines from number `tap` on.
+        taps: The result of `plan`.
+    """
+    columns, length, boxes = links.columns, links.columns.shape[1], np.bool_(True)
+    for link in range(some[0], some[1] + _AHEAD):
+        if link < some[1]:
+            places, shares = _linked_columns(links, axis, link, tap, group)
+            k, target = links.begins[_unsigned(_OTHERS + link)], (link & (_RING - 1)) * length
+            end = k + axis.others_span
+            while k < end:
+                mixed = shares[0] * load(others, places[0] + k, _LANES)
+                for n in range(1, len(places)):
+                    mixed += shares[n] * load(others, places[n] + k, _LANES)
+                store(columns, target + axis.margin + k, mixed)
+                k += _WIDTH
+        ready = link - _AHEAD
+        if ready >= some[0]:
+            source, gain = (ready & (_RING - 1)) * length, links.shapes[_unsigned(_GAIN + ready)]
+            span = links.begins[_unsigned(_DRIVER + ready)], axis.driver_span
+            _resample(links, ready, source, span, taps, boxes, drivers, (driver,), (gain,))
+
+
+@leaf
+def stage(links: Links, axis: Axis, drivers: np.ndarray, driver: int) -> None:
+    """Copy the column at the flat index `driver` of `drivers` to where `scatter` reads it."""
+    for k in range(0, axis.driver, _WIDTH):
+        store(links.columns, axis.margin + k, load(drivers, driver + k, _LANES))
+
+
+@leaf
+def scatter(
+    links: Links,
+    axis: Axis,
+    others: np.ndarray,
+    some: tuple[int, int],
+    tap: int,
+    group: tuple,
+    taps: int,
+    boxes: bool,
+) -> None:
+    """Resample the column that `stage` left for `some` links, and add it to their columns.
+
+    The arguments are those of `gather`, and the `boxes` that `plan` was given.
+    """
+    for link in range(some[0], some[1]):
+        places, shares = _linked_columns(links, axis, link, tap, group)
+        span = links.begins[_unsigned(_OTHERS + link)], axis.others_span
+        _resample(links, link, 0, span, taps, boxes, others, places, shares)
+
+
+@leaf
+def _linked_columns(
+    links: Links, axis: Axis, link: int, tap: int, group: tuple
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """Return the flat indices and the weights of len(`group`) columns of one `link`, as tuples.
+
+    They are the taps from number `tap` on, in each of its lines. A group of two has one line.
+    """
+    lines = 1 if len(group) == 2 else 2
+    places, shares = group, repeated(links.weights[0], group)
+    for n in range(len(group)):
+        line, own = link * lines + n % lines, tap + n // lines
+        start = links.starts[_unsigned(line)] * axis.others
+        places = tuple_setitem(places, n, start + own * axis.others)
+        shares = tuple_setitem(shares, n, links.weights[_unsigned(own * lines * LINKS + line)])
+    return places, shares
 
 
 @leaf
 def _resample(
-    source: np.ndarray,
-    ends: tuple[int, int, int],
-    start: float,
-    step: float,
-    width: float,
+    links: Links,
+    link: int,
+    source: int,
+    span: tuple[int, int],
+    taps: int,
     boxes: bool,
     target: np.ndarray,
     places: tuple[int, ...],
-    weights: tuple[float, ...],
+    shares: tuple[float, ...],
 ) -> None:
-    """Resample the column in `source`, and add it times `weights` to the columns at `places`.
+    """Resample a column for one `link`, and add it times `shares` to the columns at `places`.
 
-    Entry k of each column of `target` gets a sum over the source from  start + step k  on. The sum
-    is under a box of this `width` if `boxes`, or else under a triangle of twice that and of height
-    1. `ends` is the source's margin, the target's length, and the source's.
-
-    Each lane would need its own entries of the source. Shuffles are slow, so all lanes take a few
-    more, in plain loads, and give those outside their footprint no weight.
+    The column's margin starts at the flat index `source` of `links.columns`. `span` is the first
+    entry to write and their number. Each is a sum of `taps` entries of the source, under a box if
+    `boxes`, or else under a triangle of height 1.
     """
-    margin, end, length = ends
-    drift = (WIDTH - 1) * (step - 1)
-    taps = int(np.ceil(abs(drift) + (width + 1 if boxes else 2 * width)))
-    lanes, start = counting(source, LANES), start + margin + min(drift, 0)
-    none, one = splat(0, lanes), splat(1, lanes)
-    reach = splat(width if boxes else 2 * width, lanes)
-    lag = fma(1 - step, lanes, splat(1 + min(drift, 0), lanes))
-    # Skip the vectors that would load only zeros. A division here would delay every call.
-    k, zeros = 0, margin - (taps + WIDTH - 1)
-    if start < 0:
-        for leap in 8 * WIDTH, WIDTH:
-            while k < end and start + step * (k + leap - WIDTH) < zeros:
-                k += leap
-    unit, limit = float(1 << _BITS), margin + length
-    position, stride = int(min(start + step * k, limit) * unit), int(WIDTH * step * unit + 0.5)
-    while k < end and position < limit << _BITS:
-        at = position >> _BITS
-        # How far the end of a tap lies into the footprint.
-        room, found = fma(-1 / unit, splat(position & ((1 << _BITS) - 1), one), lag), none
+    columns, reach = links.columns, links.shapes[_unsigned(_REACH + link)]
+    lag = counting(target, _LANES) * links.shapes[_unsigned(_LAG + link)]
+    k, entry = span[0], link
+    while k < span[0] + span[1]:
+        at = source + links.firsts[_unsigned(entry)]
+        room = lag + links.rooms[_unsigned(entry)]
         if boxes:
-            before = none
-            for tap in range(at, at + taps - 1):
-                covered = least(most(room, none), reach)
-                found = fma(fma(-1, before, covered), load(source, tap, LANES), found)
-                room, before = fma(1, one, room), covered
-            found = fma(fma(-1, before, reach), load(source, at + taps - 1, LANES), found)
+            found = _under_boxes(columns, at, taps, room, reach)
         else:
+            found = zero(target, _LANES)
             for tap in range(at, at + taps):
-                height = most(least(room, fma(-1, room, reach)), none)
-                found, room = fma(height, load(source, tap, LANES), found), fma(1, one, room)
-            found = fma(1 / width, found, none)
+                found += most(least(room, reach - room), 0) * load(columns, tap, _LANES)
+                room += 1
+            found *= links.shapes[_unsigned(_GAIN + link)]
         for n in range(len(places)):
-            store(target, places[n] + k, fma(weights[n], found, load(target, places[n] + k, LANES)))
-        k, position = k + WIDTH, position + stride
+            store(target, places[n] + k, shares[n] * found + load(target, places[n] + k, _LANES))
+        k, entry = k + _WIDTH, entry + LINKS
+
+
+@leaf
+def _under_boxes(columns: np.ndarray, at: int, taps: int, room: Any, reach: float) -> Any:
+    """Return in each lane the integral of `columns` over a box of length `reach`.
+
+    Lane n reads three or more `taps` from `at` + n on, and the first ends `room` into its box.
+    """
+    before, covered = clamped(room, 0, reach), clamped(room + 1, 0, reach)
+    found = before * load(columns, at, _LANES) + (covered - before) * load(columns, at + 1, _LANES)
+    if taps > 3:  # Most boxes need three or four, for which a loop would be slow.
+        before, covered = covered, clamped(room + 2, 0, reach)
+        found += (covered - before) * load(columns, at + 2, _LANES)
+        tap, room = at + 3, room + 3
+        while tap < at + taps - 1:
+            before, covered = covered, clamped(room, 0, reach)
+            found += (covered - before) * load(columns, tap, _LANES)
+            tap, room = tap + 1, room + 1
+    return found + (reach - covered) * load(columns, at + taps - 1, _LANES)

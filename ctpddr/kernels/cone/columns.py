@@ -1,6 +1,6 @@
 """Copy parts of a volume or of its data to and from contiguous columns along the axis.
 
-Arrays hold that axis first, and the cone-beam kernels need it last. Going back always adds.
+Arrays hold that axis first, and the cone-beam kernels need it last.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,11 @@ import numpy as np
 
 from ctpddr.kernels.runtime.frames import copy_rows
 from ctpddr.kernels.runtime.jit import kernel, leaf
-from ctpddr.kernels.runtime.simd import LANES, WIDTH, counting, fma, load, root, splat, store, zero
+from ctpddr.kernels.runtime.simd import WIDEST_LANES, counting, load, prefetch, store
+from ctpddr.kernels.runtime.transposing import SIDE, copy_transposed
+from ctpddr.kernels.runtime.vector_math import root
+
+_AHEAD = 4  # rows, or pairs of blocks within a row, by which voxels are fetched in advance
 
 
 class RayFactors(NamedTuple):
@@ -31,30 +35,40 @@ def exchange_band(
     columns: np.ndarray,
     rows: tuple[int, int],
     band: tuple[int, int],
+    margin: int,
     by_columns: bool,
     back: bool,
+    add: bool,
 ) -> None:
-    """Copy a `band` of lines of `volume` into `columns` or, if `back`, add them to the volume.
+    """Copy a `band` of lines of `volume` into `columns` or, if `back`, from them into the volume.
 
     Args:
         volume: (D, H, W).
         columns: (lines of the band, pixels in a line, D), with any padding.
         rows: The range of the volume's rows to go through. They must lie in the band.
-        band: The range of lines, which are the columns of a slice if `by_columns`, or its rows.
+        band: The range of lines, which are the columns of a slice if `by_columns`, or its rows. It
+            may start before the volume.
+        margin: The number of `columns` before the first pixel of each line.
+        add: Whether to add to the target rather than overwrite it.
     """
     depth, height, width = volume.shape
-    voxels, turned, turn = volume.ravel(), columns.ravel(), np.bool_(True)  # A literal recompiles.
+    voxels, turned, plane = volume.ravel(), columns.ravel(), height * width
     line, pixel = columns.shape[1] * columns.shape[2], columns.shape[2]
-    left, count, stride = (band[0], band[1] - band[0], line) if by_columns else (0, width, pixel)
-    for z in range(0, depth, WIDTH):  # A few slices at a time are read in the order of memory.
-        slices = min(WIDTH, depth - z)
+    left, right, stride = (max(band[0], 0), band[1], line) if by_columns else (0, width, pixel)
+    ahead = _AHEAD * (width if by_columns else 2 * SIDE)
+    for z in range(0, depth, SIDE):  # A few slices at a time are read in the order of memory.
+        slices = min(SIDE, depth - z)
         for i in range(rows[0], rows[1]):
-            flat = voxels[(z * height + i) * width + left :]
-            along_axis = turned[z + (i * pixel if by_columns else (i - band[0]) * line) :]
-            if back:
-                copy_rows(along_axis, stride, flat, height * width, count, slices, turn, back)
-            else:
-                copy_rows(flat, height * width, along_axis, stride, slices, count, turn, back)
+            for j in range(left, right, SIDE):
+                m, n = (j, i) if by_columns else (i, j)
+                at, count = z * plane + i * width + j, min(SIDE, right - j)
+                for k in range(SIDE):
+                    prefetch(voxels, at + k * plane + ahead)
+                along_axis = turned, (m - band[0]) * line + (n + margin) * pixel + z, stride
+                if back:
+                    copy_transposed(along_axis, (voxels, at, plane), (count, slices), add)
+                else:
+                    copy_transposed((voxels, at, plane), along_axis, (slices, count), add)
 
 
 @kernel
@@ -66,34 +80,36 @@ def exchange_views(
     factors: RayFactors,
     back: bool,
 ) -> None:
-    """Copy views of `data` into `columns` or, if `back`, add them to it, times the rays' `factors`.
+    """Copy views of `data` into `columns` or, if `back`, from them, times the rays' `factors`.
 
     Args:
         data: (rows, views, bins).
-        columns: (views of a batch, bins, rows), with padded rows. If `back`, they are overwritten.
+        columns: (views of a batch, bins, rows), with any padding. If `back`, they are spoilt.
         first: The view of `data` at which the batch starts.
         views: The range of the batch's views to go through.
     """
     rows, total, bins = data.shape
-    turn, stride = np.bool_(True), columns.shape[2]
+    turn, add, stride = np.bool_(True), np.bool_(False), columns.shape[2]
     for view in range(views[0], views[1]):
-        flat, along_axis = data.ravel()[(first + view) * bins :], columns[view].ravel()
-        if not back:
-            for r in range(0, rows, WIDTH):  # A few rows at a time are read in the order of memory.
-                source, some = flat[r * total * bins :], min(WIDTH, rows - r)
-                copy_rows(source, total * bins, along_axis[r:], stride, some, bins, turn, back)
-        _weigh(columns[view], factors.gains[view], factors.rises[view], factors.center_rows[view])
+        factor = factors.gains[view], factors.rises[view], factors.center_rows[view]
         if back:
-            copy_rows(along_axis, stride, flat, total * bins, bins, rows, turn, back)
+            _weigh(columns[view], *factor)
+        for r in range(0, rows, SIDE):  # A few rows at a time are read in the order of memory.
+            flat, some = data.ravel()[(r * total + first + view) * bins :], min(SIDE, rows - r)
+            along_axis = columns[view].ravel()[r:]
+            if back:
+                copy_rows(along_axis, stride, flat, total * bins, bins, some, turn, add)
+            else:
+                copy_rows(flat, total * bins, along_axis, stride, some, bins, turn, add)
+        if not back:
+            _weigh(columns[view], *factor)
 
 
 @leaf
 def _weigh(view: np.ndarray, gains: np.ndarray, rises: np.ndarray, center_row: float) -> None:
     """Multiply one `view`, (bins, padded rows), in place by `gains` and by the rays' secants."""
-    lanes, none = counting(view, LANES), zero(view, LANES)
-    one, length = splat(1, lanes), view.shape[1]
+    lanes, length = counting(view, WIDEST_LANES), view.shape[1]
     for k in range(len(gains)):
-        for r in range(0, length, WIDTH):
-            tangent = fma(rises[k], lanes, splat(rises[k] * (r - center_row), lanes))
-            factor = fma(gains[k], root(fma(tangent, tangent, one)), none)
-            store(view, k * length + r, fma(factor, load(view, k * length + r, LANES), none))
+        for r in range(0, length, len(WIDEST_LANES)):
+            tangent, at = (lanes + (r - center_row)) * rises[k], k * length + r
+            store(view, at, gains[k] * root(tangent * tangent + 1) * load(view, at, WIDEST_LANES))

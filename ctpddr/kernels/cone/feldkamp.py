@@ -15,8 +15,8 @@ import numpy as np
 from ctpddr.kernels.runtime import threads
 from ctpddr.kernels.runtime.frames import aligned, copy_rows
 from ctpddr.kernels.runtime.jit import inline, kernel
-from ctpddr.kernels.runtime.permuting import FRACTION_BITS, WIDEST_LANES, interpolated
-from ctpddr.kernels.runtime.simd import add, fma, load, store, zero
+from ctpddr.kernels.runtime.permuting import FRACTION_BITS, interpolated
+from ctpddr.kernels.runtime.simd import WIDEST_LANES, add, fma, load, store, zero
 
 _TILE_HEIGHT, _TILE_WIDTH = 16, 16  # columns of voxels; their sums stay in the cache
 _TILE = _TILE_HEIGHT * _TILE_WIDTH

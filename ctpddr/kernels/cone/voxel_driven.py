@@ -1,18 +1,28 @@
 """The inner loop of the voxel-driven cone-beam model, over tiles, views and columns of voxels.
 
 Each column of voxels falls between two detector columns. It is interpolated linearly between those
-two, and `axial` resamples it between slices and rows.
+two, and `axial` resamples it between slices and rows. Each view is one link of that column.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctpddr.kernels.cone.axial import Axis, collect, distribute, mix, stage
-from ctpddr.kernels.runtime.jit import bare_kernel, inline
+from ctpddr.kernels.cone.axial import (
+    LINK_LANES,
+    LINKS,
+    Axis,
+    Links,
+    gather,
+    plan,
+    scatter,
+    stage,
+)
+from ctpddr.kernels.runtime.jit import kernel, leaf
+from ctpddr.kernels.runtime.simd import counting, load, store
+from ctpddr.kernels.runtime.vector_math import absolute, clamped, floored, largest, most, narrowed
 
-_VIEWS = 12  # views that pass over a tile together
-_unsigned = np.uintp  # Numba checks a signed index for wrap-around.
+_PAIR = (0, 0)
 
 
 class Scan(NamedTuple):
@@ -33,11 +43,11 @@ class Scan(NamedTuple):
     side: int
 
 
-@bare_kernel
+@kernel
 def visit(
     scan: Scan,
     axis: Axis,
-    scratch: np.ndarray,
+    links: Links,
     columns: np.ndarray,
     detector_columns: np.ndarray,
     views: tuple[int, int],
@@ -46,66 +56,70 @@ def visit(
 ) -> None:
     """Add the projection of the voxel `columns` of a `band` of the slices' rows to some `views`.
 
-    If `back`, it adds the transpose to `columns`. `views` and `band` are ranges.
+    If `back`, it adds the transpose to `columns`. `views` and `band` are ranges, and `links` is
+    scratch. Each view of `detector_columns` ends in a spare column, which lies beyond the detector.
     """
+    numbers = np.empty((7, LINKS))
     for left in range(0, scan.width, scan.side):
-        for first in range(views[0], views[1], _VIEWS):
-            some = first, min(first + _VIEWS, views[1])
-            for i in range(band[0], band[1]):
-                for j in range(left, min(left + scan.side, scan.width)):
-                    driver = ((i - band[0]) * columns.shape[1] + j) * columns.shape[2]
-                    _project_column(
-                        scan, axis, scratch, columns, detector_columns, some, driver, i, j, back
-                    )
+        for first in range(views[0], views[1], LINKS):
+            some = first, min(first + LINKS, views[1])
+            for link in range(LINKS):
+                view = min(first + link, some[1] - 1)
+                for n in range(6):
+                    numbers[n, link] = scan.detector[view, n // 3, n % 3]
+                numbers[6, link] = scan.center_rows[view]
+            tile = band, (left, min(left + scan.side, scan.width))
+            _cross_tile(scan, axis, links, numbers, columns, detector_columns, some, tile, back)
 
 
-@inline
-def _project_column(
+@leaf
+def _cross_tile(
     scan: Scan,
     axis: Axis,
-    both: np.ndarray,
+    links: Links,
+    numbers: np.ndarray,
     columns: np.ndarray,
     detector_columns: np.ndarray,
     views: tuple[int, int],
-    driver: int,
-    i: int,
-    j: int,
+    tile: tuple[tuple[int, int], tuple[int, int]],
     back: bool,
 ) -> None:
-    """Add the projection of the column of voxels at pixel (`i`, `j`) to a range of `views`.
+    """Add the projection of a `tile` of voxel `columns` to a range of at most LINKS `views`.
 
-    That column starts at the flat index `driver` of `columns`. If `back`, the transpose is added
-    to it. `both` is scratch for two columns.
+    If `back`, the transpose is added to the tile, which is a range of rows and one of columns.
+    `numbers`, (7, LINKS), holds each view's `Scan.detector` and then its centre row.
     """
-    detector, aspect, center_slice, center_rows = scan[:4]
-    bins, stride, real = (
-        detector_columns.shape[1],
-        detector_columns.shape[2],
-        detector_columns.dtype.type,
-    )
-    scratch, spare = both[0], both[1]
-    if not back:
-        stage(columns, driver, axis, scratch)
-    waiting = waiting_origin = (
-        0.0  # The stretch and the origin of a mix that is yet to be collected.
-    )
-    for view in range(views[0], views[1]):
-        a, b = detector[_unsigned(view), 0], detector[_unsigned(view), 1]
-        magnification = 1 / (b[0] + b[1] * i + b[2] * j)
-        position = (a[0] + a[1] * i + a[2] * j) * magnification
-        if -1 < position < bins:
-            k, stretch = max(int(position), 0), magnification / aspect
-            gain, two = magnification * stretch, position > 0 and k + 1 < bins
-            shares = real(gain * (1 - abs(position - k))), real(gain * (position - k) * two)
-            places = (view * bins + k) * stride, (view * bins + k + two) * stride
-            origin = center_rows[_unsigned(view)] - stretch * center_slice
+    (top, bottom), (left, right) = tile
+    pitch, some, boxes = detector_columns.shape[1], (0, views[1] - views[0]), np.bool_(False)
+    for i in range(top, bottom):
+        for j in range(left, right):
+            magnification = 1 / _linear(numbers, 3, i, j)
+            position = _linear(numbers, 0, i, j) * magnification
+            k, stretch = clamped(floored(position), 0, pitch - 2), magnification * (1 / scan.aspect)
+            gain = magnification * stretch
+            near, far = most(1 - absolute(position - k), 0), most(1 - absolute(position - k - 1), 0)
+            if largest(near) == 0:
+                continue
+            starts = (counting(numbers, LINK_LANES) + views[0]) * pitch + k
+            store(links.starts, 0, narrowed(starts, links.starts))
+            store(links.weights, 0, narrowed(gain * near, links.weights))
+            store(links.weights, LINKS, narrowed(gain * far, links.weights))
+            origin = load(numbers, 6 * LINKS, LINK_LANES) - stretch * scan.center_slice
+            driver = ((i - top) * columns.shape[1] + j) * columns.shape[2]
+            if not back:
+                stage(links, axis, columns, driver)
+            taps = plan(links, axis, origin, stretch, boxes, back)
             if back:
-                mix(detector_columns, places, shares, origin, stretch, axis, spare)
-                if waiting:
-                    collect(columns, driver, waiting_origin, waiting, axis, scratch)
-                scratch, spare = spare, scratch
-                waiting, waiting_origin = stretch, origin
+                gather(
+                    links, axis, columns, driver, detector_columns, some, np.intp(0), _PAIR, taps
+                )
             else:
-                distribute(scratch, detector_columns, places, shares, origin, stretch, axis)
-    if waiting:
-        collect(columns, driver, waiting_origin, waiting, axis, scratch)
+                scatter(links, axis, detector_columns, some, np.intp(0), _PAIR, taps, boxes)
+
+
+@leaf
+def _linear(numbers: np.ndarray, row: int, i: int, j: int) -> Any:
+    """Return the vector a + b `i` + c `j`, where a, b and c are `numbers` from this `row` on."""
+    at = row * LINKS
+    constant, per_row = load(numbers, at, LINK_LANES), load(numbers, at + LINKS, LINK_LANES)
+    return constant + per_row * i + load(numbers, at + 2 * LINKS, LINK_LANES) * j

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ctpddr.kernels.rays import FLAT, Rays
-from ctpddr.kernels.runtime.jit import finite_leaf
+from ctpddr.kernels.runtime.jit import finite_leaf, leaf
+from ctpddr.kernels.runtime.simd import counting, splat, store
+from ctpddr.kernels.runtime.vector_math import absolute, clamped, floored, least, most, narrowed
 
 LINE, STRIP, PIXEL = range(3)
 ROW, ROW_START, _FIRST, _WIDTH, _SIDE, _INVERSE = range(6)  # What the scratch holds for each row.
@@ -131,4 +133,66 @@ def weigh(
             rounding = (near_end * near_end - far_end * far_end) * bend
             right = half - (min(max(edge, -side), side) + rounding) * scratch[_INVERSE, m]
             weights[t, m], weights[rest, m] = weights[rest, m] - right, right
+    return taps
+
+
+@leaf
+def weigh_rows(
+    ray: np.void,
+    model: int,
+    top: int,
+    margin: int,
+    across: int,
+    strides: tuple[int, int],
+    weights: np.ndarray,
+    starts: np.ndarray,
+    band: tuple[int, ...],
+) -> int:
+    """Compute one ray's weights in each row of a band, and return their number in a row.
+
+    Args:
+        ray: A record from `tabulate`.
+        model: LINE (which also serves `joseph`), STRIP or PIXEL.
+        top: The band's first image row.
+        margin: The zeros before the `across` pixels of each row.
+        strides: The distances in the band between rows, and between the pixels of a row.
+        weights: Receives the weights, (taps, rows) flattened.
+        starts: Receives the position of each row's first weighted pixel in the band.
+        band: A tuple with an entry for each row, so that Numba knows their number when it compiles.
+    """
+    # Positions count from a nearby pixel, so that float32 is as exact at any image size.
+    crossing, rows = ray["offset"] + ray["slope"] * top, counting(weights, band)
+    near = np.floor(crossing)
+    u = rows * ray["slope"] + (crossing - near)
+    n = floored(u) if model == LINE else floored(u - ray["reach"]) + 1
+    place = clamped(n + (near + margin), 0, across + margin) * strides[1] + rows * strides[0]
+    store(starts, 0, narrowed(place, starts))
+    if model == LINE:
+        share = clamped((u - n - 0.5) * ray["reach"] + 0.5, 0, 1)
+        store(weights, 0, 1 - share)
+        store(weights, len(band), share)
+        return 2
+
+    e, taps = n - u, ray["taps"]
+    width = rows * ray["step"] + (ray["width"] + ray["step"] * top)
+    if model == PIXEL:
+        for t in range(taps):
+            inverse = 1 / most(width + e * ray["skew"], FLAT)
+            store(weights, t * len(band), most(1 - absolute(e) * inverse, 0) * inverse)
+            e += 1
+        return taps
+
+    # A strip gives a pixel the difference of its shares to the left of the pixel's two edges.
+    side, flank = most(width * 0.5, FLAT / 2), max(abs(ray["slope"]), FLAT) / 2
+    long, short = most(side, flank), least(side, flank)
+    inverse = 1 / (long * short)
+    rise, bend = short * inverse * 0.5, long * inverse * 0.25
+    outer, inner, edge, before = long + short, long - short, e + 0.5, splat(-0.5, e)
+    for t in range(taps - 1):
+        within = clamped(edge, 0 - outer, outer)
+        sloping = within - clamped(within, 0 - inner, inner)
+        left = (within - sloping * absolute(sloping) * bend) * rise
+        store(weights, t * len(band), left - before)
+        edge, before = edge + 1, left
+    store(weights, (taps - 1) * len(band), 0.5 - before)
     return taps

@@ -23,9 +23,9 @@ from ctpddr.kernels.runtime.simd import (
     load,
     store,
     total,
-    transposed,
     zero,
 )
+from ctpddr.kernels.runtime.transposing import transposed
 
 _BLOCK = (0,) * BLOCK
 _LARGEST = 2**15 // BUNDLE - 2  # the largest integer of which a bundle's sum fits in 16 bits

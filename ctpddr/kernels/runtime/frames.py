@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ctpddr.kernels.runtime.jit import bare_kernel, leaf
-from ctpddr.kernels.runtime.simd import LANES, WIDTH, fma, load, store, transposed
+from ctpddr.kernels.runtime.simd import LANES, WIDTH, fma, load, store
+from ctpddr.kernels.runtime.transposing import SIDE, copy_transposed
 
 
 def aligned(count: int, dtype: DTypeLike) -> np.ndarray:
@@ -50,26 +51,22 @@ def copy_rows(
         turn: Whether to write the transpose.
         add: Whether to add to `target` rather than overwrite it.
     """
-    whole_rows = rows - rows % WIDTH if turn else rows
-    whole_columns = columns - columns % WIDTH
     if turn:
-        for j in range(0, whole_columns, WIDTH):
-            for i in range(0, whole_rows, WIDTH):
-                block = transposed(load_block(source, i * source_stride + j, source_stride))
-                for k in range(WIDTH):
-                    _put(target, (j + k) * target_stride + i, block[k], add)
-    else:
-        for i in range(rows):
-            for j in range(0, whole_columns, WIDTH):
-                _put(target, i * target_stride + j, load(source, i * source_stride + j, LANES), add)
-    down, across = (1, target_stride) if turn else (target_stride, 1)
-    for j in range(0 if whole_rows < rows else whole_columns, columns):
-        for i in range(whole_rows if j < whole_columns else 0, rows):
-            value, at = source[np.uintp(i * source_stride + j)], np.uintp(i * down + j * across)
-            target[at] = target[at] + value if add else value
-
-
-@leaf
-def _put(array: np.ndarray, index: int, vector: object, add: bool) -> None:
-    """Store `vector` at `array[index:]` or, if `add`, add it to what is there."""
-    store(array, index, fma(1, load(array, index, LANES), vector) if add else vector)
+        for j in range(0, columns, SIDE):
+            for i in range(0, rows, SIDE):
+                copy_transposed(
+                    (source, i * source_stride + j, source_stride),
+                    (target, j * target_stride + i, target_stride),
+                    (min(SIDE, rows - i), min(SIDE, columns - j)),
+                    add,
+                )
+        return
+    whole = columns - columns % WIDTH
+    for i in range(rows):
+        start, at = i * source_stride, i * target_stride
+        for j in range(0, whole, WIDTH):
+            vector = load(source, start + j, LANES)
+            store(target, at + j, fma(1, load(target, at + j, LANES), vector) if add else vector)
+        for j in range(whole, columns):
+            value, here = source[np.uintp(start + j)], np.uintp(at + j)
+            target[here] = target[here] + value if add else value

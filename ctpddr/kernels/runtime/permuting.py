@@ -6,16 +6,12 @@ one by one, which gives the same numbers more slowly. The conventions are those 
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ctpddr.kernels.runtime.simd import LANES
-
 FRACTION_BITS = 23
 """The fractional bits of a position in fixed point: as many as a float32 has."""
-WIDEST_LANES = (0,) * 16 if binding.get_host_cpu_features().get("avx512f") else LANES
-"""A tuple as long as the processor's vectors of float32."""
 
 _WORD = ir.IntType(32)
 _BITS_OF_ONE = 0x3F800000  # as a float32

@@ -12,7 +12,7 @@ import functools
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
@@ -20,6 +20,8 @@ from ctpddr.internals.of_numba import emit_bounds_check
 
 WIDTH = 8
 LANES = (0,) * WIDTH
+WIDEST_LANES = (0,) * 16 if binding.get_host_cpu_features().get("avx512f") else LANES
+"""A tuple as long as the processor's vectors of float32."""
 
 
 class Vector(types.Type):
@@ -53,7 +55,7 @@ def _emit_address(context: Any, builder: Any, signature: Any, arguments: Any, ki
     return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
 
 
-def _emit_broadcast(context: Any, builder: Any, scalar: Any, source: Any, kind: Vector) -> Any:
+def emit_broadcast(context: Any, builder: Any, scalar: Any, source: Any, kind: Vector) -> Any:
     """Emit and return a `kind` of vector with `scalar`, of Numba type `source`, in every lane.
 
     A value that is such a vector already is returned as it is.
@@ -115,7 +117,7 @@ def fma(typing: Any, factor: Any, vector: Any, addend: Any) -> Any:
 
     def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         """Emit a vector multiplication and addition that LLVM may fuse, and return the sum."""
-        factors = _emit_broadcast(context, builder, arguments[0], signature.args[0], vector)
+        factors = emit_broadcast(context, builder, arguments[0], signature.args[0], vector)
         product = builder.fmul(factors, arguments[1], flags=("contract",))
         return builder.fadd(product, arguments[2], flags=("contract",))
 
@@ -151,9 +153,21 @@ def splat(typing: Any, scalar: Any, like: Any) -> Any:
 
     def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         """Emit the broadcast of a scalar to all lanes, and return that vector."""
-        return _emit_broadcast(context, builder, arguments[0], scalar, like)
+        return emit_broadcast(context, builder, arguments[0], scalar, like)
 
     return like(scalar, like), emit_ir
+
+
+@intrinsic
+def repeated(typing: Any, scalar: Any, like: Any) -> Any:
+    """Return the tuple that holds `scalar` as many times as the tuple `like` has entries."""
+    kind = types.UniTuple(scalar, len(like))
+
+    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit and return the tuple."""
+        return context.make_tuple(builder, kind, [arguments[0]] * len(like))
+
+    return kind(scalar, like), emit_ir
 
 
 @intrinsic
@@ -166,41 +180,6 @@ def counting(typing: Any, array: Any, lanes: Any) -> Any:
         return ir.Constant(context.get_value_type(kind), [*map(float, range(kind.count))])
 
     return kind(array, lanes), emit_ir
-
-
-@intrinsic
-def least(typing: Any, first: Any, second: Any) -> Any:
-    """Return the smaller of two vectors in each lane. Neither may hold NaN."""
-
-    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit a comparison and a selection, and return the lane-wise minimum of two vectors."""
-        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
-
-    return first(first, second), emit_ir
-
-
-@intrinsic
-def most(typing: Any, first: Any, second: Any) -> Any:
-    """Return the larger of two vectors in each lane. Neither may hold NaN."""
-
-    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit a comparison and a selection, and return the lane-wise maximum of two vectors."""
-        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
-
-    return first(first, second), emit_ir
-
-
-@intrinsic
-def root(typing: Any, vector: Any) -> Any:
-    """Return the square root of each lane."""
-
-    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit a call of LLVM's square root, and return its result."""
-        kind, name = arguments[0].type, f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
-        function = builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind]))
-        return builder.call(function, arguments)
-
-    return vector(vector), emit_ir
 
 
 @intrinsic
@@ -224,7 +203,7 @@ def pair(typing: Any, even: Any, odd: Any, like: Any) -> Any:
     def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         """Emit two broadcasts and a shuffle, and return the vector that alternates two scalars."""
         both = (
-            _emit_broadcast(context, builder, arguments[n], signature.args[n], like) for n in (0, 1)
+            emit_broadcast(context, builder, arguments[n], signature.args[n], like) for n in (0, 1)
         )
         order = [lane + like.count * (lane % 2) for lane in range(like.count)]
         return builder.shuffle_vector(*both, _shuffle_mask(order))
@@ -287,26 +266,3 @@ def interleaved(typing: Any, rows: Any) -> Any:
         return builder.shuffle_vector(*halves, _shuffle_mask(order))
 
     return Vector(rows.dtype.dtype, 4 * WIDTH)(rows), emit_ir
-
-
-@intrinsic
-def transposed(typing: Any, rows: Any) -> Any:
-    """Return the transpose of an 8 x 8 matrix, both being tuples of 8 row vectors."""
-
-    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit the shuffles that transpose an 8 x 8 block, and return its tuple of rows."""
-        vectors = [builder.extract_value(arguments[0], n) for n in range(WIDTH)]
-        for bit in (1, 2, 4):  # Swap one bit of the lane number with that of the row number.
-            low = [(lane ^ bit) + WIDTH if lane & bit else lane for lane in range(WIDTH)]
-            high = [lane + WIDTH if lane & bit else lane ^ bit for lane in range(WIDTH)]
-            vectors = [
-                builder.shuffle_vector(
-                    vectors[row & ~bit],
-                    vectors[row | bit],
-                    _shuffle_mask(high if row & bit else low),
-                )
-                for row in range(WIDTH)
-            ]
-        return context.make_tuple(builder, rows, vectors)
-
-    return rows(rows), emit_ir
