@@ -14,15 +14,16 @@ import numpy as np
 
 from ctpddr.kernels.runtime import threads
 from ctpddr.kernels.runtime.frames import aligned, copy_rows
-from ctpddr.kernels.runtime.jit import inline, kernel
+from ctpddr.kernels.runtime.jit import inline, kernel, leaf
 from ctpddr.kernels.runtime.permuting import FRACTION_BITS, interpolated
-from ctpddr.kernels.runtime.simd import WIDEST_LANES, add, fma, load, store, zero
+from ctpddr.kernels.runtime.simd import WIDEST_LANES, add, fma, load, prefetch, store, zero
 
 _TILE_HEIGHT, _TILE_WIDTH = 16, 16  # columns of voxels; their sums stay in the cache
 _TILE = _TILE_HEIGHT * _TILE_WIDTH
-_GAP = 32  # zeros between the columns of a view: two of the widest vectors
+_GAP = 48  # zeros between the columns of a view: three of the widest vectors
 _ONE = 1 << FRACTION_BITS  # one row, in fixed point
 _MOST_STRIDE = 2 * _ONE  # rows for each slice, up to which a vector of slices faces two of rows
+_CACHE_LINE = 16  # values
 _unsigned = np.uintp  # Numba checks a signed index for wrap-around.
 
 
@@ -132,9 +133,15 @@ def _add_to_strip(
             if low >= high:
                 continue
             _locate_tile(detector[view], at, bins, at.top + top, at.left + left, places, shares)
+            # The next view is not in the cache, and the tile falls on nearly the same bins there.
+            corners = places[0, 0], places[0, _TILE_WIDTH - 1], places[0, -_TILE_WIDTH]
+            ahead = ((view + 1) * (bins + 3) + min(*corners, places[0, -1]) - 1) * (_GAP + rows)
             for i in range(tall):
                 for n in range(i * _TILE_WIDTH, i * _TILE_WIDTH + wide):
                     m = _unsigned(n)
+                    prefetch(columns, ahead + _CACHE_LINE * n)
+                    if places[0, m] > bins or (places[0, m] == 0 and shares[1, m] == 0):
+                        continue  # It falls beside the detector.
                     _add_to_column(
                         sums,
                         (n * depth, low - low % len(lanes), high),
@@ -229,13 +236,39 @@ def _add_to_column(
                 above = near * columns[at + 1] + far * columns[at + 1 + pitch]
                 sums[own + each] += below + share * (above - below)
         return
-    none = zero(sums, lanes)
+    # Two vectors of slices share their loads if they face two vectors of rows, or three.
+    steep = _ONE <= stride <= (3 * width - 2) * _ONE // (2 * width - 1)
+    paired = steep or stride <= (2 * width - 2) * _ONE // (2 * width - 1)
+    while paired and k + width < stop:
+        at, start = column + min(max(position >> FRACTION_BITS, -_GAP), rows), position & (_ONE - 1)
+        low = _blend(columns, at, pitch, shares, lanes)
+        high = _blend(columns, at + width, pitch, shares, lanes)
+        _add_vector(sums, own + k, interpolated(low, high, start, stride), lanes)
+        if steep:
+            low, high = high, _blend(columns, at + 2 * width, pitch, shares, lanes)
+            start -= width * _ONE
+        _add_vector(
+            sums, own + k + width, interpolated(low, high, start + width * stride, stride), lanes
+        )
+        k, position = k + 2 * width, position + 2 * width * stride
     while k < stop:
-        at = column + min(max(position >> FRACTION_BITS, -_GAP), rows)
-        low = fma(near, load(columns, at, lanes), none)
-        low = fma(far, load(columns, at + pitch, lanes), low)
-        high = fma(near, load(columns, at + width, lanes), none)
-        high = fma(far, load(columns, at + width + pitch, lanes), high)
-        values = interpolated(low, high, position & (_ONE - 1), stride)
-        store(sums, own + k, add(load(sums, own + k, lanes), values))
+        at, start = column + min(max(position >> FRACTION_BITS, -_GAP), rows), position & (_ONE - 1)
+        low = _blend(columns, at, pitch, shares, lanes)
+        high = _blend(columns, at + width, pitch, shares, lanes)
+        _add_vector(sums, own + k, interpolated(low, high, start, stride), lanes)
         k, position = k + width, position + width * stride
+
+
+@leaf
+def _blend(
+    columns: np.ndarray, at: int, pitch: int, shares: tuple[float, float], lanes: tuple[int, ...]
+) -> object:
+    """Return the sum, weighted by `shares`, of the vectors at `at` and at `at` + `pitch`."""
+    near = fma(shares[0], load(columns, at, lanes), zero(columns, lanes))
+    return fma(shares[1], load(columns, at + pitch, lanes), near)
+
+
+@leaf
+def _add_vector(sums: np.ndarray, at: int, vector: object, lanes: tuple[int, ...]) -> None:
+    """Add a vector to the entries of `sums` from `at` on."""
+    store(sums, at, add(load(sums, at, lanes), vector))
