@@ -22,8 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             inputs, output, flags = parse(argv)
         except SystemExit as stop:
             return int(stop.code or 0)
-        if argv is None and flags["phantom"]:
-            _import_without_collecting(compile_ahead=not flags["memory"])
+        if argv is None:
+            _collect_no_imports()
+            if flags["phantom"]:
+                _import_without_collecting(compile_ahead=not flags["memory"])
         status = _run(inputs, output, flags)
         if argv is None:
             gc.freeze()  # the process is about to end, and need not look for garbage first
@@ -59,6 +61,23 @@ def _run(inputs: list[str], output: str | None, flags: dict[str, Any]) -> int:
             console.error(explain(error))
         return 2 if isinstance(error, UsageError) else 1
     return 0
+
+
+def _collect_no_imports() -> None:
+    """Make the garbage collector pass over the objects of each newly imported module only once.
+
+    Those of torch, Numba and SciPy all stay, and going over them again takes most of a second.
+    """
+    modules = 0
+
+    def freeze_after_import(phase: str, _: object) -> None:
+        """Exempt what survives a collection from later ones, if modules have been added."""
+        nonlocal modules
+        if phase == "stop" and len(sys.modules) > modules:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(freeze_after_import)
 
 
 def _import_without_collecting(compile_ahead: bool) -> None:
