@@ -67,7 +67,8 @@ def mirrored_index(index: np.ndarray, count: int) -> np.ndarray:
 def running_median(values: np.ndarray, window: int, axis: int = -1) -> np.ndarray:
     """Apply a median filter with an odd `window` along an axis, which is mirrored at its ends."""
     axis, half, count = axis % values.ndim, window // 2, values.shape[axis]
-    padded = values.take(mirrored_index(np.arange(-half, count + half), count), axis)
+    ends = np.split(mirrored_index(np.r_[-half:0, count : count + half], count), 2)
+    padded = np.concatenate([values.take(ends[0], axis), values, values.take(ends[1], axis)], axis)
     if values.size < _SORT_WINDOWS_BELOW:  # Then fewer calls are quicker than less work.
         windows = padded.take(np.arange(count)[:, None] + np.arange(window), axis)
         return np.sort(windows, axis + 1).take(half, axis + 1)
@@ -114,7 +115,11 @@ def binned(values: np.ndarray, factor: int, axis: int = -1) -> np.ndarray:
     """Average each `factor` neighbours along an axis, and drop what is left over at the end."""
     values = values.swapaxes(axis, -1)
     count = values.shape[-1] // factor
-    means = values[..., : count * factor].reshape(*values.shape[:-1], count, factor).mean(-1)
+    groups = values[..., : count * factor].reshape(*values.shape[:-1], count, factor)
+    # On short runs, `mean` spends its time on setting up each one.
+    means = (
+        np.einsum("...k->...", groups) / factor if values.dtype.char in "fd" else groups.mean(-1)
+    )
     return means.swapaxes(-1, axis)
 
 
@@ -127,6 +132,13 @@ def median(values: np.ndarray, axis: int | None = None) -> Any:
     ordered = np.sort(values, axis=axis)
     count = ordered.shape[axis or 0]
     return (ordered.take(count // 2, axis) + ordered.take((count - 1) // 2, axis)) / 2
+
+
+def percentile(values: np.ndarray, percent: float) -> float:
+    """Return `np.percentile` of a flat array of finite values, by one vectorised selection."""
+    rank, share = divmod(percent / 100 * (len(values) - 1), 1)
+    parted = np.partition(values, int(rank))[int(rank) :]
+    return float(parted[0] + share * (parted[1:].min() - parted[0]) if share else parted[0])
 
 
 def robust_std(values: np.ndarray) -> float:

@@ -53,6 +53,8 @@ class Row:
 
     def mask(self, rays: np.ndarray) -> int:
         """Mark the `rays` (broadcast to the row) as unusable, and return how many were usable."""
+        if not np.any(rays):
+            return 0
         lost = self.usable & rays
         self.usable = self.usable ^ lost
         return int(np.count_nonzero(lost))

@@ -30,4 +30,4 @@ def test_the_depth_and_the_noise_that_the_repairs_go_by():
     level = 0.1 * np.exp(exact() / 2)  # as for counted photons
     sinogram = as_sinogram(exact() + level * noise(level.shape, 1))
     assert sinogram.peak == pytest.approx(np.median(exact().max(axis=1)), rel=0.1)
-    assert np.median(sinogram.noise / level) == pytest.approx(1, abs=0.15)
+    assert np.median(sinogram.noise_at(sinogram.background) / level) == pytest.approx(1, abs=0.15)

@@ -64,7 +64,7 @@ def level_beam(sinogram: Sinogram) -> int:
     The level is one for the whole scan, or one for each view if it drifts. If the two sides of the
     object differ, a ramp across each view is subtracted too.
     """
-    values = sinogram.values[sinogram.seen]
+    values = sinogram.in_seen_views(sinogram.values)
     edges = [edge_level(side) for side in (values, values[:, ::-1])]
     depth = sinogram.peak - max(0.0, min(float(median(edge)) for edge in edges))
     if _edges_read_zero(edges[0], edges[1], depth):
@@ -91,16 +91,16 @@ def level_flicker(sinogram: Sinogram) -> int:
 
     This needs no air beside the object. A slow drift stays, since the object could cause one.
     """
-    seen = sinogram.seen
-    if seen.sum() < _FEWEST_VIEWS:
+    values = sinogram.in_seen_views(sinogram.values)
+    if len(values) < _FEWEST_VIEWS:
         return 0
-    width = max(1, sinogram.values.shape[1] // _CELLS)
-    bends = np.diff(binned(sinogram.values[seen], width), 2, axis=0)
+    width = max(1, values.shape[1] // _CELLS)
+    bends = np.diff(binned(values, width), 2, axis=0)
     shared = median(bends, axis=1)
     own = robust_std(bends - shared[:, None])
     if robust_std(shared) < max(_SHARED_OVER_OWN * own, _LEAST_FLICKER * sinogram.peak):
         return 0
-    means = sinogram.values[seen].mean(axis=1)
+    means = values.mean(axis=1)
     slow = smooth(running_median(means, 3), len(means) / _FLICKER_SMOOTHING)
     return _subtract_from_seen(sinogram, (means - slow)[:, None])
 

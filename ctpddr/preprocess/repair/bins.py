@@ -38,8 +38,8 @@ _MIRROR_REACH = 3  # bins around the mirror image, beyond the sinogram's toleran
 
 def mask_dead_bins(sinogram: Sinogram) -> int:
     """Mask the bins that count only noise or are stuck for the whole scan, and return how many."""
-    seen, bins = sinogram.seen, np.arange(sinogram.values.shape[1])
-    values, lost = sinogram.values[seen], ~sinogram.usable[seen]
+    seen, bins = sinogram.in_seen_views, np.arange(sinogram.values.shape[1])
+    values, lost = seen(sinogram.values), ~seen(sinogram.usable)
     groups = binned(values, max(1, len(values) // _GROUPS), axis=0)
     around = running_median(groups, _WINDOW)
     gap = np.abs(median(groups - around, axis=0))
@@ -89,15 +89,15 @@ def mask_failing_bins(sinogram: Sinogram) -> int:
     """
     if sinogram.center is None:
         return 0
-    seen = sinogram.seen
-    height, lost = (sinogram.values - sinogram.background)[seen], ~sinogram.usable[seen]
-    least = np.maximum(_SIGMAS * sinogram.noise[seen], _LEAST_ERROR * sinogram.peak)
-    wrong = lost | (np.abs(height) > least)
-    counts, bins = wrong.sum(axis=0), np.arange(height.shape[1])
+    seen, floor = sinogram.in_seen_views, _LEAST_ERROR * sinogram.peak
+    height, lost = seen(sinogram.height), ~seen(sinogram.usable)
+    wrong = lost | seen(sinogram.beyond_noise(np.abs(sinogram.height), _SIGMAS, floor))
+    bins = np.arange(height.shape[1])
+    counts = np.bincount(np.flatnonzero(wrong) % len(bins), minlength=len(bins))
     often = (counts >= max(_FEWEST_WRONG, _LEAST_WRONG_SHARE * len(height))) & ~lost.all(axis=0)
     if not often.any():
         return 0
-    values, failing = sinogram.values[seen], np.zeros(len(bins), bool)
+    values, failing = seen(sinogram.values), np.zeros(len(bins), bool)
     for run in np.split(bins, np.flatnonzero(np.diff(often)) + 1):
         if not often[run[0]] or len(run) > _WIDEST_FAILURE:
             continue

@@ -10,6 +10,7 @@ import numpy as np
 from ctpddr.preprocess.filters import (
     median,
     mirrored_index,
+    percentile,
     robust_std,
     running_max,
     running_median,
@@ -56,9 +57,9 @@ def mask_outliers(sinogram: Sinogram) -> int:
 
 def _mask_below_air(sinogram: Sinogram) -> int:
     """Mask brief patches of any width that are far brighter than the beam, and count their rays."""
-    if not (below := sinogram.values < -_BELOW_AIR * sinogram.peak).any():
+    below = sinogram.beyond_noise(-sinogram.values, _SIGMAS, _BELOW_AIR * sinogram.peak)
+    if not (below := below & sinogram.usable).any():
         return 0
-    below &= (sinogram.values < -_SIGMAS * sinogram.noise) & sinogram.usable
     widespread = below.any(axis=1).mean() > _MOST_BRIGHT_VIEWS
     if widespread or (below & running_median(below, _WINDOW, axis=0)).any():
         return 0
@@ -68,33 +69,33 @@ def _mask_below_air(sinogram: Sinogram) -> int:
 
 def _mask_spikes(sinogram: Sinogram) -> int:
     """Mask the narrow, brief peaks and dips that are likely faults, and count their rays."""
-    values = sinogram.values
-    height = values - sinogram.background
-    least = np.maximum(_SIGMAS * sinogram.noise, _LEAST * sinogram.peak)
-    if not _any_brief(values, np.abs(height) > least, least):  # This spares most of the work.
+    values, height, floor = sinogram.values, sinogram.height, _LEAST * sinogram.peak
+    size = np.abs(height)
+    views, bins = np.divmod(
+        np.flatnonzero(sinogram.beyond_noise(size, _SIGMAS, floor)), size.shape[1]
+    )
+    near = mirrored_index(views + np.arange(-_LONGEST, _LONGEST + 1)[:, None], len(values))
+    own = values[views, bins]
+    above_views = own - np.sort(values[near, bins], axis=0)[_LONGEST]
+    least = np.maximum(_SIGMAS * sinogram.noise_at(sinogram.background[views, bins]), floor)
+    brief = (np.abs(above_views) > least) & (height[views, bins] * above_views > 0)
+    if not (brief := brief & sinogram.usable[views, bins]).any():  # This spares most of the work.
         return 0
-    above_views = values - running_median(values, _WINDOW, axis=0)
-    size, below_air = np.minimum(np.abs(height), np.abs(above_views)), values < -least
-    spikes = (size > least) & (height * above_views > 0) & sinogram.usable
-    spikes &= (size > _roughness(sinogram, size)) | below_air
+    np.minimum(size, np.abs(values - running_median(values, _WINDOW, axis=0)), out=size)
+    below_air = own < -least
+    spikes = brief & ((size[views, bins] > _roughness(sinogram, size)) | below_air)
     if not spikes.any():
         return 0
+    views, bins = views[spikes], bins[spikes]
+    likely = _log_odds_of_fault(sinogram, views, bins, below_air[spikes]) > 0
+    if not likely.any():
+        return 0
     faulty = np.zeros(values.shape, bool)
-    faulty[spikes] = _log_odds_of_fault(sinogram, spikes, height, below_air) > 0
-    if faulty.any():  # A cluster fades out at its rim.
-        faulty |= running_max(faulty, 1) & (size > least / 2) & sinogram.usable
-        sinogram.mask(faulty)
-    return int(faulty.sum())
-
-
-def _any_brief(values: np.ndarray, marked: np.ndarray, least: np.ndarray) -> bool:
-    """Whether any `marked` ray differs by more than `least` from its bin in the views around it."""
-    if not marked.any():
-        return False
-    views, bins = np.divmod(np.flatnonzero(marked), marked.shape[1])
-    near = mirrored_index(views[:, None] + np.arange(-_LONGEST, _LONGEST + 1), len(values))
-    around = median(values[near, bins[:, None]], axis=1)
-    return bool((np.abs(values[views, bins] - around) > least[views, bins]).any())
+    faulty[views[likely], bins[likely]] = True
+    rim = running_max(faulty, 1) & sinogram.usable  # A cluster fades out there.
+    faulty |= sinogram.beyond_noise(size * rim, _SIGMAS / 2, floor / 2)
+    sinogram.mask(faulty)
+    return int(np.count_nonzero(faulty))
 
 
 def _roughness(sinogram: Sinogram, size: np.ndarray) -> float:
@@ -102,28 +103,25 @@ def _roughness(sinogram: Sinogram, size: np.ndarray) -> float:
     shadow = sinogram.background > _IN_SHADOW * sinogram.peak
     if not shadow.any():
         return 0.0
-    return _ROUGHNESS_TIMES * np.percentile(size[shadow], _ROUGHNESS_PERCENTILE)
+    return _ROUGHNESS_TIMES * percentile(size[shadow], _ROUGHNESS_PERCENTILE)
 
 
 def _log_odds_of_fault(
-    sinogram: Sinogram, spikes: np.ndarray, height: np.ndarray, below_air: np.ndarray
+    sinogram: Sinogram, views: np.ndarray, bins: np.ndarray, below_air: np.ndarray
 ) -> np.ndarray:
-    """Return the log odds of a fault for each ray that `spikes` marks, in the order of the array.
+    """Return the log odds of a fault for each of the rays at (`views`, `bins`).
 
-    Args:
-        sinogram: The slice.
-        spikes: (views, bins). Marked rays that are adjacent in a view are judged as one spike.
-        height: (views, bins), the values above their background.
-        below_air: (views, bins), whether a ray is clearly brighter than the beam.
+    The rays are in the order of the array, and those adjacent in a view are judged as one spike.
+    `below_air` says for each whether it is clearly brighter than the beam.
     """
-    views, bins = np.nonzero(spikes)
+    height = sinogram.height
     heights = height[views, bins]
     first = np.append(True, (np.diff(views) > 0) | (np.diff(bins) > 1))
     spike = np.cumsum(first) - 1
     area, view = np.bincount(spike, heights), views[first]
     moves = np.gradient(sinogram.angles) * height.shape[1] / 2
     isolated = np.bincount(spike, _is_isolated(height, views, bins, moves)) > np.bincount(spike) / 2
-    too_bright = np.bincount(spike, below_air[views, bins] & (heights < 0)) > 0
+    too_bright = np.bincount(spike, below_air & (heights < 0)) > 0
 
     prior = np.where(area < 0, _ODDS_BRIGHT, _ODDS_DARK)
     prior[moves[view] > _SPARSE_MOVE] += _ODDS_SPARSE
@@ -176,5 +174,5 @@ def _excess_sums(sums: np.ndarray) -> np.ndarray:
     """Return each view's sum less the median of all or, if the sums wander, of its neighbours."""
     padded = np.pad(sums, _LONGEST, mode="reflect")
     neighbours = [padded[k : k + len(sums)] for k in range(_WINDOW) if k != _LONGEST]
-    overall, local = sums - median(sums), sums - np.median(neighbours, axis=0)
+    overall, local = sums - median(sums), sums - median(np.array(neighbours), axis=0)
     return overall if robust_std(overall) < _WANDERING * robust_std(local) else local

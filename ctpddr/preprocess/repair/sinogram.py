@@ -1,6 +1,6 @@
 """The slice that the repairs work on, with the measures of it that they share.
 
-A repair judges a flaw against the `noise` of each ray and against `peak`, the depth of the object's
+A repair judges a flaw against the noise of each ray and against `peak`, the depth of the object's
 shadow, so that its thresholds hold for any scale of the values.
 """
 
@@ -85,8 +85,31 @@ class Sinogram:
         return running_median(self.values, 2 * WIDEST_SPIKE + 1)
 
     @cached_property
-    def noise(self) -> np.ndarray:
-        """The standard deviation of each ray, which grows where fewer photons get through."""
+    def height(self) -> np.ndarray:
+        """The values less their `background`."""
+        return self.values - self.background
+
+    def noise_at(self, background: np.ndarray) -> np.ndarray:
+        """Return the standard deviation of rays with these values of `background`.
+
+        It grows with them, since fewer photons get through.
+        """
+        return np.asarray(np.interp(background, *self._noise_curve))
+
+    def beyond_noise(self, sizes: np.ndarray, sigmas: float, floor: float = 0.0) -> np.ndarray:
+        """Mark the `sizes`, (views, bins), that exceed `floor` and `sigmas` times their noise."""
+        marked = np.ascontiguousarray(sizes > max(floor, sigmas * self._noise_curve[1][0]))
+        rays = np.divmod(np.flatnonzero(marked), marked.shape[1])  # Few pass the least noise.
+        marked[rays] = sizes[rays] > sigmas * self.noise_at(self.background[rays])
+        return marked
+
+    def in_seen_views(self, rays: np.ndarray) -> np.ndarray:
+        """Return the rows of (views, bins) that belong to `seen` views. It may be no copy."""
+        return rays if self.seen.all() else rays[self.seen]
+
+    @cached_property
+    def _noise_curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """A few rising levels of the background, and the standard deviation of a ray at each."""
         some = slice(None, None, max(1, self.values.size // _NOISE_RAYS))
         rows, levels = self.values[some], self.background[some, 2:-2].ravel()
         # A wide stencil also sees noise that the detector has blurred.
@@ -96,9 +119,7 @@ class Sinogram:
         cuts = (len(order) * np.array(_NOISE_QUANTILES)).astype(int)
         groups = [group for group in np.split(order, cuts) if len(group)]
         spreads = np.maximum.accumulate([median(sizes[group]) for group in groups])
-        return np.interp(
-            self.background, [levels[group[len(group) // 2]] for group in groups], spreads
-        )
+        return levels[[group[len(group) // 2] for group in groups]], spreads
 
     @cached_property
     def mirror_tolerance(self) -> float:
@@ -114,5 +135,5 @@ class Sinogram:
     def _set_values(self, values: np.ndarray) -> None:
         """Store `values` with the masked rays interpolated, and forget the cached measures."""
         self.values = filled(values, self.usable)
-        for name in "seen", "peak", "background", "noise":
+        for name in "seen", "peak", "background", "height", "_noise_curve":
             vars(self).pop(name, None)

@@ -69,11 +69,12 @@ def level_stripes(sinogram: Sinogram) -> int:
     """
     if sinogram.center is None or sinogram.seen.sum() < FEWEST_VIEWS:
         return 0
-    profiles = profiles_of(sinogram.values[sinogram.seen])
+    profiles = profiles_of(sinogram.in_seen_views(sinogram.values))
     if not _any_lasting_kink(profiles, LEAST_OFFSET * sinogram.peak):  # This spares most work.
         return 0
     ripple = ripple_of(profiles, sinogram.center)
-    if ripple < max(_LEAST_RIPPLE * sinogram.peak, _RIPPLE_OVER_NOISE * sinogram.noise.min()):
+    quietest = sinogram.noise_at(sinogram.background.min())
+    if ripple < max(_LEAST_RIPPLE * sinogram.peak, _RIPPLE_OVER_NOISE * float(quietest)):
         ripple = 0.0
     offsets = band_offsets(profiles, _BAND_RIPPLES * ripple, sinogram)
     for _ in range(_ROUNDS):

@@ -40,7 +40,8 @@ def mask_dark_views(sinogram: Sinogram) -> int:
 
     Nearly all rays of such a view are deep in shadow, and it is far noisier or patchier than most.
     """
-    values, lost = sinogram.values, 1 - sinogram.usable.mean(axis=1)
+    values, usable = sinogram.values, sinogram.usable
+    lost = np.zeros(len(values)) if usable.all() else 1 - usable.mean(axis=1)
     some = values[:, :: max(1, values.shape[1] // _SAMPLED_BINS)]
     roughness = np.abs(np.diff(some, 2)).mean(axis=1)
     garbled = (roughness > _ROUGHER * median(roughness)) | (lost > median(lost) + _MORE_LOST)

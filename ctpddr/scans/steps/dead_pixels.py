@@ -6,6 +6,7 @@ values serve FBP and the estimates; the iterative methods give masked rays no we
 
 import numpy as np
 
+from ctpddr.preprocess.filters import median
 from ctpddr.preprocess.masks import filled, long_runs
 from ctpddr.scans.reading import Row
 from ctpddr.scans.steps.base import RAW, REPAIRS, Step
@@ -13,6 +14,7 @@ from ctpddr.scans.steps.base import RAW, REPAIRS, Step
 _LEAST_VIEWS = 8  # With fewer, a sound bin may well repeat its value.
 _LEAST_STUCK_RUN = 8  # bins; narrower runs are left to `frozen_bins` and to the repairs
 _ABSURD = 1e3  # Times the usual peak of a view. No object does that, but a damaged float does.
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class MaskUnmeasured(Step):
@@ -21,10 +23,12 @@ class MaskUnmeasured(Step):
     position = RAW
 
     def apply(self, row: Row) -> None:
-        row.values = row.values.astype(float)
-        row.mask(~np.isfinite(row.values) | frozen_bins(row.values))
+        if row.values.dtype.kind == "f":
+            row.mask(~np.isfinite(row.values))
+        row.mask(frozen_bins(row.values))
         if self.reading.noisy:
             row.mask(stuck_runs(row.values))
+        row.values = row.values.astype(float)
 
 
 class FillMasked(Step):
@@ -34,11 +38,15 @@ class FillMasked(Step):
 
     def apply(self, row: Row) -> None:
         sizes = np.abs(row.values)
-        row.mask(~(sizes < np.finfo(np.float32).max))
+        if not (peaks := sizes.max(axis=1)).max() < _LARGEST:
+            row.mask(~(sizes < _LARGEST))
+        if not row.usable.all():
+            peaks = sizes.max(axis=1, where=row.usable, initial=0)
         # A row of exact air has no peak of its own.
-        if peak := np.median(np.where(row.usable, sizes, 0).max(axis=1)) or self.reading.depth:
+        if (peak := median(peaks) or self.reading.depth) and peaks.max() >= _ABSURD * peak:
             row.mask(sizes >= _ABSURD * peak)
-        row.values = filled(row.values, row.usable)
+        if not row.usable.all():
+            row.values = filled(row.values, row.usable)
 
 
 def stuck_runs(values: np.ndarray) -> np.ndarray:
@@ -55,7 +63,7 @@ def frozen_bins(values: np.ndarray) -> np.ndarray:
     Only runs of one or two bins count, since a wider steady patch may be air.
     """
     frozen = np.zeros(values.shape[1], bool)
-    if len(values) >= _LEAST_VIEWS:
+    if len(values) >= _LEAST_VIEWS and (values[:_LEAST_VIEWS] == values[-1]).all(axis=0).any():
         changes = np.mean(values[1:] != values[:-1], axis=0)
         still, changing = changes == 0, changes > 0.5
         frozen[1:-1] = still[1:-1] & changing[:-2] & changing[2:]

@@ -16,4 +16,5 @@ class Logarithm(Step):
         return self.reading.intensity.needs_logarithm
 
     def apply(self, row: Row) -> None:
-        row.values = -np.log(row.values)
+        row.values = np.log(row.values)
+        row.values *= -1

@@ -73,12 +73,14 @@ class Repair(Step):
         """Sort and scale the row for the repairs, or return None if it is too small or constant."""
         reading = self.reading
         views, bins = row.usable.any(axis=1).sum(), row.usable.any(axis=0).sum()
-        if views < _LEAST_VIEWS or bins < _LEAST_BINS or not np.ptp(row.values):
+        low, high = row.values.min(), row.values.max()
+        if views < _LEAST_VIEWS or bins < _LEAST_BINS or low == high:
             return None
         order = np.argsort(reading.angles, kind="stable")
-        scale = 2.0 ** np.round(np.log2(np.abs(row.values).max()))  # Exact; keeps squares in range.
+        scale = 2.0 ** np.round(np.log2(max(-low, high)))  # Exact; keeps squares in range.
+        scaled = np.divide(row.values, scale, out=np.empty(row.values.shape, np.float32))
         sinogram = Sinogram(
-            values=(row.values[order] / scale).astype(np.float32),
+            values=scaled[order],
             usable=row.usable[order],
             angles=reading.angles[order],
             center=reading.center_of(row.index) if reading.center_of else None,

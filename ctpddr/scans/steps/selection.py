@@ -21,9 +21,9 @@ class KeepViews(Step):
         return self.reading.kept_views
 
     def apply(self, row: Row) -> None:
-        row.values, row.usable = row.values[self._kept], row.usable[self._kept]
-        if row.counts is not None and self.reading.options.every > 1:
-            row.counts = row.counts[self._kept]
+        if self.reading.options.every > 1:
+            row.values, row.usable = row.values[self._kept], row.usable[self._kept]
+            row.counts = None if row.counts is None else row.counts[self._kept]
         row.masked = int(row.usable.size - np.count_nonzero(row.usable))
 
 
