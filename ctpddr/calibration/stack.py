@@ -57,6 +57,7 @@ class Calibrator:
         rough = self._rough_center(found)
         tilt, shadows = self.settle_tilt(fan.replace(center=rough), shadows)
         if tilt:
+            del probed  # A large scan's probes take much room.
             samples = self._upright(samples, tilt, rough) or samples
             probed = probes.probe(self.reading, samples)
             found = axes.find_axis(fan, probed, may_slope=False)

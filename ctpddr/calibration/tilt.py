@@ -11,10 +11,9 @@ from ctpddr.preprocess.estimate.tilt import Tilt, find_tilt, paired_shares
 from ctpddr.preprocess.filters import running_median
 from ctpddr.scans.reading import Reading
 from ctpddr.scans.steps import read_rows
-from ctpddr.scans.steps.base import REPAIRS, runs
+from ctpddr.scans.steps.base import REPAIRS
 
 _VIEWS = 120  # These are enough for a mean projection.
-_RAYS_IN_ONE_READ = 2**21
 _RIM = 50  # The outer fiftieth of the bins, at each end, shows whether a row's shadow overflows.
 _LEAST_SHIFT = 0.25  # bins at the detector's corners; a smaller one cannot be seen
 _SIGMAS_TO_APPLY, _SIGMAS_TO_OBJECT = 4, 6  # A given tilt is contradicted less readily.
@@ -40,10 +39,9 @@ def survey_detector(reading: Reading, fan: Geometry) -> Survey:
     shares = paired_shares(fan.angles[views], fan.bins, fan.center, fan.focal_length)
     mean, edges = np.empty((len(rows), fan.bins), np.float32), np.empty((len(rows), 2))
     rim = max(2, fan.bins // _RIM)
-    for part in runs(rows, _RAYS_IN_ONE_READ // shares.size):
-        for row in read_rows(replace(reading, views=views), part, range(REPAIRS)):
-            mean[row.index] = (row.values * shares).sum(axis=0)
-            edges[row.index] = row.values[:, :rim].mean(), row.values[:, -rim:].mean()
+    for row in read_rows(replace(reading, views=views), rows, range(REPAIRS)):
+        mean[row.index] = (row.values * shares).sum(axis=0)
+        edges[row.index] = row.values[:, :rim].mean(), row.values[:, -rim:].mean()
     return Survey(
         mean=running_median(running_median(mean, 3), 3, axis=0),  # Single pixels may be faulty.
         full_turn=bool((shares[:-1] > 0).all()),

@@ -43,6 +43,12 @@ class Stack:
         values = values.transpose([self.axes.index(name) for name in _NAMES if name in self.axes])
         return values[tuple(ALL if name in self.axes else None for name in _NAMES)]
 
+    @property
+    def piece(self) -> tuple[int, int]:
+        """The slices and the views that are decompressed together. (1, 1) if nothing is."""
+        sizes = dict(zip(self.axes, self.array.piece or (), strict=False))
+        return sizes.get("slices", 1), sizes.get("views", 1)
+
     def stored_bin(self, position: float) -> float:
         """Convert a fractional bin of this stack to that of the file, or back."""
         return self.bins - 1 - position if "bins" in self.mirrored else position

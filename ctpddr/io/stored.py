@@ -29,6 +29,7 @@ class Stored(ABC):
     identity: object = None  # equal for the several names of one array
     written = True  # False where the file only reserves it
     fragile = False  # whether reading runs C code that a damaged file could crash
+    piece: tuple[int, ...] | None = None  # the shape of what is decompressed whole, if anything is
     calibrated = False  # whether the stored levels pass through ImageJ's calibration function
 
     @abstractmethod
@@ -81,6 +82,7 @@ class Squeezed(Stored):
         self.shape = tuple(source.shape[axis] for axis in self.kept)
         for name in ("files", "unit", "axes", "identity", "written", "fragile"):
             setattr(self, name, getattr(source, name))
+        self.piece = source.piece and tuple(source.piece[axis] for axis in self.kept)
 
     def fetch(self, index: Index) -> np.ndarray:
         parts = dict(zip(self.kept, index, strict=True))
@@ -105,7 +107,7 @@ class Frames(Stored):
     def __init__(self, source: Stored, positions: np.ndarray) -> None:
         self.source, self.positions = source, positions
         self.shape = (len(positions), *source.shape[1:])
-        self.files, self.fragile = source.files, source.fragile
+        self.files, self.fragile, self.piece = source.files, source.fragile, source.piece
 
     def fetch(self, index: Index) -> np.ndarray:
         wanted = self.positions[index[0]]

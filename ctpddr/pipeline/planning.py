@@ -73,7 +73,8 @@ def _plan_scan(
     """Open a measured scan, and calibrate it unless its image is finished."""
     output, may_skip = job.output, not (settings.overwrite or settings.one_slice)
     try:
-        scan = open_scan(source, settings.scan)
+        # The system's folder for scratch files may be memory.
+        scan = open_scan(source, settings.scan, None if write_error else output.work)
         slices = settings.selection(scan.slices)
     except InputError as error:  # An earlier release may have finished what this one refuses.
         if may_skip and isinstance(source, Path) and output.record.exists():
@@ -145,7 +146,7 @@ def _new_plan(
 ) -> Plan:
     """Begin the plan for all slices of a calibration, with no chunks yet."""
     division = _division_type(scan, settings)(scan, calibration, settings)
-    if isinstance(division, StreamedCone):  # The system's folder for scratch files may be memory.
+    if isinstance(division, StreamedCone):
         division = replace(division, folder=job.output.work)
     return Plan(
         title=job.label if isinstance(scan, Simulation) else job.source.name,

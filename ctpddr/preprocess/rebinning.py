@@ -10,6 +10,7 @@ from ctpddr.preprocess.filters import sample
 
 _TURN = 2 * np.pi
 _LOBES = 3  # of the Lanczos kernel, which has twice as many taps
+_REBINNED_AT_ONCE = 2**16  # rays of a slice; their temporaries take a dozen times their room
 
 # Set by hand. No view is interpolated in a gap that is wider than either of these.
 _WIDEST_GAP_STEPS = 4  # mean steps between views
@@ -69,11 +70,17 @@ def rebinned(
     """
     bins = np.arange(sinograms.shape[-1])
     fan = np.arctan((bins - center) / focal_length)
-    at = positions(angles, angles[:, None] + fan)
-    whole = np.isfinite(at).all(axis=1)
-    parallel = between_views(sinograms, at[whole])
     even = np.interp(bins - center, focal_length * np.sin(fan), bins)
-    return sample(parallel, even), angles[whole]
+    parallel = np.empty(sinograms.shape, np.result_type(sinograms, np.float32))
+    whole = np.zeros(len(angles), bool)
+    step, count = max(1, _REBINNED_AT_ONCE // len(bins)), 0
+    for first in range(0, len(angles), step):
+        at = positions(angles, angles[first : first + step, None] + fan)
+        whole[first : first + step] = complete = np.isfinite(at).all(axis=1)
+        views = sample(between_views(sinograms, at[complete]), even)
+        parallel[:, count : count + views.shape[1]] = views
+        count += views.shape[1]
+    return parallel[:, :count], angles[whole]
 
 
 def shifted(

@@ -19,10 +19,12 @@ from ctpddr.scans.grids import cone_around
 from ctpddr.scans.reading import Reading, Row
 from ctpddr.scans.scan import Chunk, Scan
 from ctpddr.scans.steps import read_rows, rows_key, rows_read_at_once
+from ctpddr.scans.steps.resampling import MOST_RAYS_HELD
 
 _LEAST_TILTED_CENTER_ERROR = 0.25  # Bins. The centre in a far row also has the error of the tilt.
 # Bytes, rounded up from peaks. A tilted detector has several rows held, with their masks.
-_A_RAY_STORED, _A_RAY_BEFORE_REPAIR, _A_RAY_IN_REPAIR, _A_RAY_HELD = 8, 28, 56, 5
+_A_RAY_STORED, _A_RAY_BEFORE_REPAIR, _A_RAY_IN_REPAIR = 8, 28, 56
+_A_RAY_HELD, _A_RAY_TURNED = 5, 20
 
 AnglesOrigin = Literal["given", "listed", "unsigned", "guessed"]
 """Given by a flag, listed by the file, listed but for their direction, or spread evenly by us."""
@@ -85,14 +87,11 @@ class MeasuredScan(Scan):
         counted: range | None = None,
         one_center: bool = False,
     ) -> Chunk:
-        require_within(rows, self.rows)
-        reading = self.calibrated_reading(calibration)
-        if one_center and calibration.axis_slope:
-            reading = replace(reading, common_center=calibration.geometry.center)
-        shape = len(rows), len(reading.kept_views), self.fan.bins
+        each = self.each_row(rows, calibration, one_center=one_center)
+        shape = len(rows), len(self.reading.kept_views), self.fan.bins
         sinogram, weights = np.empty(shape, np.float32), None
         masked, repairs, dead_rows = 0, Counter[str](), list[int]()
-        for at, row in enumerate(map(self._as_chunk, read_rows(reading, rows))):
+        for at, row in enumerate(each):
             sinogram[at] = row.sinogram[0]
             if row.weights is not None:
                 weights = np.ones(shape, np.float32) if weights is None else weights
@@ -118,19 +117,25 @@ class MeasuredScan(Scan):
         """
         return 1.0 if row.dead else row.ray_weights
 
-    def each_row(self, rows: range, calibration: Calibration, threads: int = 0) -> Iterator[Chunk]:
+    def each_row(
+        self, rows: range, calibration: Calibration, threads: int = 0, *, one_center: bool = False
+    ) -> Iterator[Chunk]:
         require_within(rows, self.rows)
         reading = self.calibrated_reading(calibration)
+        if one_center and calibration.axis_slope:
+            reading = replace(reading, common_center=calibration.geometry.center)
         return map(self._as_chunk, read_rows(reading, rows, threads=threads))
 
     def reading_bytes(self, calibration: Calibration, threads: int) -> int:
         detector, stored = self.reading.detector, self.reading.detector.stored
         at_once = min(rows_read_at_once(self.reading), stored.slices)
-        rays, held = stored.views * detector.bins, 0
+        rays = stored.views * detector.bins
+        a_ray = _A_RAY_IN_REPAIR * max(1, threads) + _A_RAY_BEFORE_REPAIR
         if calibration.tilt:
             tilt = self.tilt_about(calibration.tilt, calibration.geometry.center)
             held = tilt.rows_spanned(detector.bins)
-        a_ray = _A_RAY_IN_REPAIR * max(1, threads) + _A_RAY_BEFORE_REPAIR + _A_RAY_HELD * held
+            on_disk = held * len(self.reading.kept_views) * detector.bins > MOST_RAYS_HELD
+            a_ray += _A_RAY_TURNED + (0 if on_disk else _A_RAY_HELD * held)
         return _A_RAY_STORED * at_once * stored.views * stored.bins + a_ray * rays
 
     def calibrated_reading(self, calibration: Calibration) -> Reading:

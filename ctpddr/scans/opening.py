@@ -41,8 +41,11 @@ Source = Path | GivenArray
 
 
 @np.errstate(all="ignore")
-def open_scan(source: Source, options: ScanOptions) -> MeasuredScan:
-    """Describe a scan from a few of its rows. The rest is read when it is needed."""
+def open_scan(source: Source, options: ScanOptions, scratch: Path | None = None) -> MeasuredScan:
+    """Describe a scan from a few of its rows. The rest is read when it is needed.
+
+    Rows that must then wait on disk go into the folder `scratch`, or else into the system's own.
+    """
     path = source.absolute() if isinstance(source, Path) else None
     raw = _load(path or source, options)
     check_shape(raw.data.shape)
@@ -67,7 +70,7 @@ def open_scan(source: Source, options: ScanOptions) -> MeasuredScan:
     else:
         angles = listed
     fan = base_geometry(angles, detector.bins, lengths, options.size)
-    reading = replace(reading, angles=fan.angles)
+    reading = replace(reading, angles=fan.angles, scratch=scratch)
     center_rows = options.center_row, raw.center_row, (stored.slices - 1) / 2
     hints = raw.center_hints if stored.axes[-1] == "bins" else ()
     misread = {"38ed235": raw.once_misread, "7ed01fa": raw.misread_by_7ed01fa}
@@ -154,7 +157,7 @@ def _first_reading(
     )
     rows = probes.spread(range(detector.rows))
     binned = list(read_rows(reading, rows, range(RAW)))
-    values = np.stack([row.values for row in binned])
+    values = np.stack([probes.fewer_views(row.values) for row in binned])
     intensity = decide_intensity(raw, detector, rows, values, options)
     noisy = intensity.needs_logarithm and is_noisy_throughout(values)
     reading = replace(reading, intensity=intensity, noisy=noisy)

@@ -74,7 +74,7 @@ def sample(reading: Reading, rows: range) -> Samples:
 
 def usable_rows(rows: Iterable[Row]) -> Samples:
     """Return those of these rows that have a usable ray, by their index."""
-    kept = (replace(row, values=_compact(row.values), counts=None) for row in rows)
+    kept = (replace(row, values=_compact(row.values), counts=None, weights=None) for row in rows)
     return {row.index: row for row in kept if row.usable.any()}
 
 
@@ -84,7 +84,7 @@ def _compact(values: np.ndarray) -> np.ndarray:
 
 
 def fewer_views(sinograms: np.ndarray) -> np.ndarray:
-    """Return (..., views, bins) with evenly picked views if a row is large, as the shadow needs."""
+    """Return (..., views, bins) with evenly picked views if a row is large, for its statistics."""
     step = -(-sinograms.shape[-2] * sinograms.shape[-1] // _LARGE_ROW)
     return np.ascontiguousarray(sinograms[..., ::step, :])
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,7 @@ class Reading:
         center_error: The standard error of that centre, in bins.
         tilt: The detector's turn in its own plane, if it is to be undone.
         common_center: The bin to which every row's centre is to be shifted, if any.
+        scratch: The folder for rows that wait on disk. None for the system's own.
     """
 
     options: ScanOptions
@@ -99,6 +101,7 @@ class Reading:
     center_error: float = 0.0
     tilt: Tilt | None = None
     common_center: float | None = None
+    scratch: Path | None = None
 
     @property
     def kept_views(self) -> np.ndarray:

@@ -89,13 +89,15 @@ class Scan(ABC):
             one_center: Whether to shift the rows so that a slanted axis has one centre in all.
         """
 
-    def each_row(self, rows: range, calibration: Calibration, threads: int = 0) -> Iterator[Chunk]:
+    def each_row(
+        self, rows: range, calibration: Calibration, threads: int = 0, *, one_center: bool = False
+    ) -> Iterator[Chunk]:
         """Yield these rows one by one, as `read` gives them, while holding only a few.
 
         So many more `threads` may work ahead. The rows are the same with any number.
         """
         for row in rows:
-            yield self.read(range(row, row + 1), calibration)
+            yield self.read(range(row, row + 1), calibration, one_center=one_center)
 
     def reading_bytes(self, calibration: Calibration, threads: int) -> int:
         """Estimate the memory that `each_row` takes with so many `threads`."""

@@ -9,21 +9,19 @@ Bands lie at fixed rows of the detector, and each voxel adds its views in order.
 bytes of the image depend on neither the box, the groups nor the threads.
 """
 
-import tempfile
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from ctpddr.geometry import Geometry
 from ctpddr.geometry.block import Box, window_on
 from ctpddr.io.overlap import mapped_ahead
-from ctpddr.io.storage import fill
+from ctpddr.io.scratch import ScratchRows
 from ctpddr.preprocess.masks import filled
 from ctpddr.reconstruction.solving import Watcher
 from ctpddr.scans.scan import Chunk
@@ -85,15 +83,15 @@ def fdk(
 
     volume = torch.from_numpy(np.zeros(tuple(map(len, box)), np.float32)).to(means.device)
     lines = mapped_ahead(filtered, zip(needed, rows, strict=True), means.readers // 2)
-    with closing(lines), closing(_spilled(lines, needed, means.folder)) as bands:
+    with closing(lines), closing(_spilled(lines, needed, (views, bins), means.folder)) as bands:
         for band, file in bands:
             step = -(-views // -(-views * bins * len(band) // means.rays))
             for first in range(0, views, step):
-                some = range(first, min(first + step, views))
+                some = slice(first, min(first + step, views))
                 add_back_projection(
                     volume,
-                    view_filter.geometry.subset(slice(some.start, some.stop)),
-                    torch.from_numpy(_read(file, (len(band), views, bins), some)).to(means.device),
+                    view_filter.geometry.subset(some),
+                    torch.from_numpy(file.read(range(len(band)), some)).to(means.device),
                     box,
                     band.start,
                 )
@@ -110,22 +108,22 @@ def without_gaps(data: Chunk, angles: np.ndarray) -> np.ndarray:
 
 
 def _spilled(
-    lines: Iterator[np.ndarray], rows: range, folder: Path | None
-) -> Generator[tuple[range, IO[bytes]], None, None]:
+    lines: Iterator[np.ndarray], rows: range, shape: tuple[int, int], folder: Path | None
+) -> Generator[tuple[range, ScratchRows], None, None]:
     """Yield each band of `rows` with a file that holds its `lines`, while the next is written.
 
-    The file is closed when the next band is asked for. Closing the generator stops the writing.
+    Each line has one row, of `shape`. The file is closed when the next band is asked for. Closing
+    the generator stops the writing.
     """
     stopped, files = threading.Event(), ExitStack()
 
-    def write(band: range) -> tuple[range, IO[bytes]]:
+    def write(band: range) -> tuple[range, ScratchRows]:
         """Write the next lines, which are those of this band, to a new scratch file."""
-        file = files.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
-        for line in islice(lines, len(band)):
+        file = files.enter_context(closing(ScratchRows(shape, folder)))
+        for slot, line in enumerate(islice(lines, len(band))):
             if stopped.is_set():
                 break
-            file.write(line.data)
-        file.flush()
+            file.write(slot, line)
         return band, file
 
     starts = range(rows.start - rows.start % BAND, rows.stop, BAND)
@@ -133,20 +131,7 @@ def _spilled(
     with files, closing(mapped_ahead(write, bands, 1)) as written:
         try:
             for band, file in written:
-                with file:
+                with closing(file):
                     yield band, file
         finally:
             stopped.set()
-
-
-def _read(file: IO[bytes], shape: tuple[int, int, int], views: range) -> np.ndarray:
-    """Read some views of the float32 (rows, views, bins) in a file.
-
-    A memory map would count as the process's own memory.
-    """
-    rows, all_views, bins = shape
-    result = np.empty((rows, len(views), bins), np.float32)
-    for row, values in enumerate(result):
-        file.seek((row * all_views + views.start) * bins * result.itemsize)
-        fill(file, values)
-    return result

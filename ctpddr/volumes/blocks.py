@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -31,7 +32,6 @@ from ctpddr.volumes.stack import SeparateSlices
 from ctpddr.volumes.tiling import SWEEPS, Tile, Tiling, best_tiling, block_of, need_of
 from ctpddr.volumes.volume import OneVolume, SlabProblem
 
-_ROWS_IN_ONE_READ = 8  # Each read of a series of projections opens every file.
 _READING, _BLOCKS = 0.1, 0.6  # rough shares of a slab's time, for the progress bar
 
 # A region is solved by itself only if that saves most of a long solve. Otherwise whole slices are
@@ -196,24 +196,29 @@ class BlockedVolume(OneVolume):
 
         The binned data and its weights are stacked in one array.
         """
+        assert self.tiling
         windows = [window_on(coarsening.fine, tile.solved) for tile in tiles]
         first_needed = min(window.first_rows.min() for window in windows)
         needed = range(first_needed, max(each.first_rows.max() + each.rows for each in windows))
         binned = np.zeros((2, *coarsening.geometry.sinogram_shape), np.float32)
         masked, repairs, dead, owned = 0, Counter[str](), list[int](), self.slabs.owned(slab)
-        for first in range(0, len(slab.rows), _ROWS_IN_ONE_READ):
-            data = self.read(slab.rows[first : first + _ROWS_IN_ONE_READ], owned)
-            masked, repairs, dead = (
-                masked + data.masked,
-                repairs + data.repairs,
-                [*dead, *data.dead_rows],
-            )
-            for at in range(len(data.sinogram)):
-                coarsening.add_row(binned, first + at, data.slice(at))
-                if first + at in needed:
-                    rows.add(first + at, data.slice(at))
+        reading = partial(self.scan.reading_bytes, self.calibration)
+        # Reading may take the room that the solves will need afterwards.
+        room = need_of(self.slabs, self.tiling, self.area, self.settings).host - binned.nbytes
+        threads = memory.most_readers(reading, room - reading(0))
+        in_scan = self.slabs.rows_in_scan(slab.rows)
+        for at, row in enumerate(
+            self.scan.each_row(in_scan, self.calibration, threads, one_center=True)
+        ):
+            if slab.rows[at] in owned:
+                masked += row.masked
+                repairs += row.repairs
+                dead += row.dead_rows
+            coarsening.add_row(binned, at, row.slice(0))
+            if at in needed:
+                rows.add(at, row.slice(0))
             if watch:
-                watch(_READING * first / len(slab.rows))
+                watch(_READING * at / len(slab.rows))
         return binned, _Checks(masked, repairs, dead, [])
 
     def _joined(self, blocks: BlockSweeps, sweep: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ are estimates in bytes for each pixel and each ray.
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -24,11 +24,11 @@ _A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 80, 52, 900
 _MORE_IF_GUIDED = 120  # for a voxel
 _PROGRAM, _USUAL_HEAP = 440 * 2**20, 320 * 2**20  # with torch and the kernels loaded
 _MOST_ON_CPU, _MOST_ON_GPU = 8, 64
+_MOST_READERS = 8  # More only wait for the GIL.
 _SMALLER_SLICE = "make it smaller with --binning 2 or --every"
 
 # Bytes on a card, rounded up from the peaks of tensors on a stand-in for CUDA, not on a real GPU.
 _CARD_VOXEL, _CARD_RAY, _CARD_RAY_IN_TABLES = 112, 40, 200
-_CARD_VOXEL_OF_FBP, _CARD_RAY_OF_FBP = 24, 64
 _CARD_MORE_IF_UNFUSED, _CARD_MORE_IF_GUIDED = 80, 100  # for a voxel; the second triples if unfused
 _CARD_BLOCKS = 640 * 2**20  # the temporaries of the plain torch projectors
 _CARD_USABLE = 0.85  # of what is free. The rest is left to gaps between tensors, and to libraries.
@@ -150,6 +150,17 @@ def budget(settings: Settings, sharers: int) -> Budget:
     return replace(host, card=_round_down(usable, steps=8), card_ceiling=min(cards))
 
 
+def most_readers(need: Callable[[int], float], spare: float) -> int:
+    """Return the most threads for `Scan.each_row` that take at most `spare` bytes more than none.
+
+    `need` gives the bytes for a number of threads. A single one would gain nothing.
+    """
+    import torch
+
+    counts = range(min(torch.get_num_threads(), _MOST_READERS), 1, -1)
+    return next((count for count in counts if need(count) - need(0) <= spare), 0)
+
+
 def for_slice(geometry: Geometry) -> int:
     """Estimate the bytes for the iterative solve of one slice of a 2D geometry."""
     return _A_PIXEL * math.prod(geometry.size) + _A_RAY_OF_A_SLICE * geometry.views * geometry.bins
@@ -158,9 +169,7 @@ def for_slice(geometry: Geometry) -> int:
 def for_volume(voxels: int, rows: int, geometry: Geometry, settings: Settings) -> int:
     """Estimate the host's bytes for a solve of so many voxels from so many rows of a geometry."""
     solver, a_voxel = settings.solver, _A_VOXEL
-    if solver.method == "fbp":
-        a_voxel = 24
-    elif _shares_host_memory(settings) or solver.steps != "auto":  # Not fused, or a long basis.
+    if _shares_host_memory(settings) or solver.steps != "auto":  # Not fused, or a long basis.
         a_voxel *= 3
     elif settings.diagnose or not solver.is_pddr or solver.method == "pddr-adapted":
         a_voxel += 90  # Their temporaries leave gaps in the heap.
@@ -180,9 +189,7 @@ def for_volume_on_card(voxels: int, rows: int, geometry: Geometry, settings: Set
         return 0
     solver, fused = settings.solver, all(room.fused for room in cards)
     a_voxel, a_ray = _CARD_VOXEL, _CARD_RAY + 24 * (settings.diagnose or not solver.is_pddr)
-    if solver.method == "fbp":
-        a_voxel, a_ray = _CARD_VOXEL_OF_FBP, _CARD_RAY_OF_FBP
-    elif solver.steps != "auto":  # The inner solver may keep a long basis.
+    if solver.steps != "auto":  # The inner solver may keep a long basis.
         a_voxel *= 3
     elif settings.diagnose or solver.inner != "gmres" or not (fused and solver.is_pddr):
         a_voxel += _CARD_MORE_IF_UNFUSED

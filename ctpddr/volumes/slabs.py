@@ -65,9 +65,6 @@ class Slabs:
         """Return the slab whose core is these slices of the output."""
         core, whole = moved(chunk, self.shift), range(self.geometry.size[0])
         solved = reach.overlap(range(core.start - self.margin, core.stop + self.margin), whole)
-        if not self.margin:  # For FBP's residual, the rays of the core's own rows must lie within.
-            first, last = reach.row_of(self.geometry, core)[[0, -1]]
-            solved = self._context(range(first, last + 1), core)
         rows = reach.rows_seeing(self.geometry, solved)
         return Slab(core, solved, rows, self._context(rows, solved))
 
@@ -81,16 +78,8 @@ class Slabs:
         return moved(rows, -self.shift) if self.geometry.separable else rows
 
     def owned(self, slab: Slab) -> range:
-        """Return the rows that are counted with this slab, so that sums count each row once.
-
-        They are those level with its core. The outermost slabs also take the rows beyond.
-        """
-        levels, wanted = reach.slice_on_axis(self.geometry), moved(self.wanted, self.shift)
-        first, last = np.searchsorted(levels, [slab.core.start - 0.5, slab.core.stop - 0.5])
-        first = slab.rows.start if slab.core.start == wanted.start else first
-        return reach.overlap(
-            range(first, slab.rows.stop if slab.core.stop == wanted.stop else last), slab.rows
-        )
+        """Return the rows that are counted with this slab, so that sums count each row once."""
+        return rows_counted(self.geometry, slab.core, moved(self.wanted, self.shift), slab.rows)
 
     def sampled(self, count: int) -> list[Slab]:
         """Return the first and last two slabs and about `count` spread between, in order."""
@@ -115,18 +104,17 @@ class Slabs:
             InputError: Even the thinnest would not.
         """
         count, depth = len(self.wanted), self.geometry.size[0]
-        direct = settings.solver.method == "fbp"  # Its slices do not depend on each other.
         whole = replace(self, step=count, margin=depth)
         if 2 * count >= depth and budget.fits(whole.need(settings)):
             return whole
 
         def of_thickness(slices: int) -> Slabs:
             """Divide evenly into slabs that have at most so many slices, margins included."""
-            margin = 0 if direct else int(np.clip(slices // 5, _LEAST_MARGIN, _MOST_MARGIN))
+            margin = int(np.clip(slices // 5, _LEAST_MARGIN, _MOST_MARGIN))
             pieces = math.ceil(count / (slices - 2 * margin))
             return replace(self, step=math.ceil(count / pieces), margin=margin)
 
-        thinnest = 1 if direct else _LEAST_CORE + 2 * _LEAST_MARGIN
+        thinnest = _LEAST_CORE + 2 * _LEAST_MARGIN
         options = range(thinnest, max(thinnest, count) + 5 * _MOST_MARGIN)
         fitting = bisect(
             options, False, key=lambda n: not budget.fits(of_thickness(n).need(settings))
@@ -149,6 +137,17 @@ class Slabs:
         return replace(
             self, step=1, margin=one.margin if fits else self.within(budget, settings).margin
         )
+
+
+def rows_counted(geometry: Geometry, slices: range, wanted: range, rows: range) -> range:
+    """Return those of the `rows` that count with a chunk's `slices`, so that each row counts once.
+
+    They are those level with the slices. The outermost chunks of `wanted` also take those beyond.
+    """
+    levels = reach.slice_on_axis(geometry)
+    first, last = np.searchsorted(levels, [slices.start - 0.5, slices.stop - 0.5])
+    first = rows.start if slices.start == wanted.start else first
+    return reach.overlap(range(first, rows.stop if slices.stop == wanted.stop else last), rows)
 
 
 def moved(indices: range, by: int) -> range:

@@ -16,20 +16,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from ctpddr.geometry import Geometry, reach
+from ctpddr.geometry import Geometry, SliceStack
 from ctpddr.preprocess.filters import binned
 from ctpddr.reconstruction import devices, solving
-from ctpddr.scans.detector import to_binned
 from ctpddr.scans.scan import Chunk
 from ctpddr.volumes import bands, filtered_slices, memory, timing
+from ctpddr.volumes.coarse import Coarsening
 from ctpddr.volumes.division import Demands, Division, Solved, middle_of
 from ctpddr.volumes.report import relative_residual
-from ctpddr.volumes.volume import OneVolume
+from ctpddr.volumes.slabs import rows_counted
 
 _MOST_CHECKED_BINS = 256
 _LEAST_SPLIT = 128  # slices; thinner chunks would share too many rows, so only memory cuts them
 _MOST_VISITS = 2**42  # voxels times views in a chunk, so that a kill loses minutes and not hours
-_MOST_READERS = 8  # More only wait for the GIL.
 _SHARE_FOR_READERS = 0.4  # of the room, beyond what one takes
 # Rays that are back-projected at once. With fewer views, moving the voxels takes the time.
 _FEWEST_VIEWS, _MOST_RAYS, _SHARE_FOR_VIEWS = 8, 2**24, 0.15
@@ -114,7 +113,7 @@ class StreamedCone(Division):
         """
         cone, box = self.calibration.geometry, (slices, *self.region)
         needed = bands.rows_needed(cone, box)
-        owned = self._owned(slices, needed)
+        owned = rows_counted(cone, slices, self.calibration.slices, needed)
 
         def rows() -> Generator[Chunk, None, None]:
             """Yield the rows that are needed, and keep the counts of those that are owned."""
@@ -144,7 +143,7 @@ class StreamedCone(Division):
         return timing.seconds_of(lambda: bands.fdk(cone, box, rows, "ramp", means)) / len(needed)
 
     def diagnose(self, slices: range) -> dict[str, Any]:
-        return OneVolume(self.scan, self.calibration, self.settings).planned(1).diagnose(slices)
+        raise NotImplementedError("FDK has no fixed point to diagnose")
 
     def checked_row(self) -> tuple[Chunk, np.ndarray]:
         """Return the row in which the fit is measured, (1, views, bins), and its residual."""
@@ -158,19 +157,18 @@ class StreamedCone(Division):
 
     def _equipped(self, budget: memory.Budget) -> Self:
         """Return the division with as many readers, and views at once, as suit the budget."""
-        import torch
-
         cone, room = self.calibration.geometry, budget.cap - budget.program
         a_view = min(bands.BAND, cone.sinogram_shape[0]) * cone.bins
         rays = _SHARE_FOR_VIEWS * min(room / _A_RAY_AT_ONCE, budget.card / _A_RAY_AT_ONCE_ON_CARD)
         rays = min(max(min(rays, _MOST_RAYS), _FEWEST_VIEWS * a_view), cone.views * a_view)
         alone = replace(self, readers=0, rays=int(rays))
         spare = _SHARE_FOR_READERS * (room - alone._bytes_beside_slices())
-        for readers in range(min(torch.get_num_threads(), _MOST_READERS), 1, -1):
-            more = replace(alone, readers=readers)
-            if more._bytes_beside_slices() - alone._bytes_beside_slices() <= spare:
-                return more
-        return alone
+        return replace(
+            alone,
+            readers=memory.most_readers(
+                lambda n: replace(alone, readers=n)._bytes_beside_slices(), spare
+            ),
+        )
 
     def _bytes_beside_slices(self) -> int:
         """Estimate the host's bytes for reading, filtering and a group of views."""
@@ -178,18 +176,6 @@ class StreamedCone(Division):
         filtering = _A_RAY_FILTERED * cone.views * cone.bins * (1 + self.readers // 2)
         reading = self.scan.reading_bytes(self.calibration, self.readers)
         return reading + filtering + _A_RAY_AT_ONCE * self.rays
-
-    def _owned(self, slices: range, needed: range) -> range:
-        """Return those of the `needed` rows that count with these slices, so that each counts once.
-
-        They are those level with the slices. The outermost chunks also take the rows beyond.
-        """
-        levels, wanted = reach.slice_on_axis(self.calibration.geometry), self.calibration.slices
-        first, last = np.searchsorted(levels, [slices.start - 0.5, slices.stop - 0.5])
-        return range(
-            needed.start if slices.start == wanted.start else first,
-            needed.stop if slices.stop == wanted.stop else last,
-        )
 
     @cached_property
     def _plane(self) -> tuple[Geometry, Chunk]:
@@ -203,14 +189,7 @@ class StreamedCone(Division):
         """How well FBP explains the row in the orbit's plane, after binning it if it is wide."""
         (fan, data), solver = self._plane, self.settings.solver
         factor = math.ceil(fan.bins / _MOST_CHECKED_BINS)
-        side = math.ceil(fan.size[0] / factor)
-        coarse = fan.replace(
-            size=side,
-            pixel_size=fan.pixel_size * fan.size[0] / side,
-            bins=fan.bins // factor,
-            bin_width=fan.bin_width * factor,
-            center=to_binned(fan.center, factor),
-        )
+        coarse = Coarsening(SliceStack(fan, 1), factor).geometry.plane
         weights = None if data.weights is None else binned(data.weights, factor)
         data = data._replace(sinogram=binned(data.sinogram, factor), weights=weights)
         image = filtered_slices.fbp(coarse, solver, data)

@@ -189,12 +189,10 @@ class OneVolume(Division):
 
     def _problem(self, slab: Slab) -> SlabProblem:
         """Read a slab's rows, take out what lies above and below it, and set the weights."""
-        slabs, solver, shared = self.slabs, self.settings.solver, self.weights
+        slabs, shared = self.slabs, self.weights
         assert shared
         data = self.read(slab.rows, slabs.owned(slab))
         geometry = slabs.geometry.part(slab.solved, slab.rows)
-        if solver.method == "fbp":
-            return SlabProblem(geometry, solver, data, data.sinogram, None)
         is_part = len(slab.solved) < slabs.geometry.size[0]
         faintness = shared.signal / (root_mean_square(data.sinogram) or np.inf) if is_part else 1
         solver = self.shared_solver(faintness)

@@ -15,6 +15,7 @@ import pytest
 
 import ctpddr
 from ctpddr import ConeBeam, FanBeam, ParallelBeam, Reconstructor, reconstruct
+from ctpddr.io.scratch import ScratchRows
 from ctpddr.io.stack import Stack
 from ctpddr.operators import fbp
 from ctpddr.phantoms import add_noise, random_ellipses, shepp_logan
@@ -178,9 +179,9 @@ def test_an_error_on_either_side_ends_the_run_and_its_threads(monkeypatch, threa
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    for name in "without_gaps", "_read":
+    for owner, name in (bands, "without_gaps"), (ScratchRows, "write"), (ScratchRows, "read"):
         with monkeypatch.context() as patch:
-            patch.setattr(bands, name, full)
+            patch.setattr(owner, name, full)
             assert run(*FLAGS, "-o", "out.npy") == 1
         assert "Traceback" not in capsys.readouterr().err
         assert threading.active_count() == before

@@ -33,7 +33,9 @@ def test_a_blank_detector_shows_no_tilt():
 def test_the_tilt_is_undone_from_the_rows_behind(degrees, aspect):
     tilt, upright = Tilt(degrees, MIDDLE, CENTER, aspect), range(8, 14)
     stored = tilt.rows_behind(upright, (ROWS, BINS))
-    values, weights = tilt.undo(shadow(degrees, aspect)[stored, None], None, stored, upright)
+    turned = dict(zip(stored, shadow(degrees, aspect)[stored, :, None], strict=True))
+    pixels = lambda row, bins: turned[row][bins], lambda row, bins: np.ones((BINS, 1))[bins]
+    values, weights = np.stack([tilt.undo(*pixels, stored, row, (1, BINS)) for row in upright], 1)
     np.testing.assert_allclose(values[:, 0], shadow(0, aspect)[upright], atol=3e-4)
     assert len(stored) < 18
     assert weights[..., 2:-2].all()

@@ -3,15 +3,19 @@
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+import tifffile
 
 from ctpddr import read_scan
 from ctpddr.calibration import calibrate
 from ctpddr.io.arrays import GivenArray
 from ctpddr.io.options import ScanOptions
+from ctpddr.io.stack import Stack
 from ctpddr.scans.opening import open_scan
 from ctpddr.scans.steps import all_steps
 from tests.pipeline.flaws import HALF_TURN, PHOTONS, counted, lines
@@ -49,6 +53,50 @@ def test_rows_and_counts_do_not_depend_on_how_the_scan_is_cut(flags):
     )
     for field in range(2):
         np.testing.assert_array_equal(np.concatenate([part[field] for part in parts]), whole[field])
+
+
+@pytest.mark.parametrize("flags", [{}, {"poisson": True}])
+def test_a_tilted_detector_gives_the_same_rows_from_disk(flags, monkeypatch, tmp_path):
+    counts = COUNTS.copy()
+    counts[7, 4:6, 30] = 0
+    options = ScanOptions(flat=np.full(96, PHOTONS), tilt=3, **KNOWN, **flags)
+    scan = open_scan(GivenArray("scan", counts), options, tmp_path / "work")
+    rows = range(scan.slices)
+    calibration = calibrate(scan, rows)
+    held, need = scan.read(rows, calibration), scan.reading_bytes(calibration, 0)
+    monkeypatch.setattr("ctpddr.scans.steps.resampling.MOST_RAYS_HELD", 0)
+    monkeypatch.setattr("ctpddr.scans.measured.MOST_RAYS_HELD", 0)
+    with pytest.raises(FileNotFoundError, match="work"):
+        scan.read(rows, calibration)
+    (tmp_path / "work").mkdir()
+    np.testing.assert_equal(scan.read(rows, calibration), held)
+    assert scan.reading_bytes(calibration, 0) < need
+
+
+@pytest.mark.parametrize("flags", [{}, {"binning": 2}])
+@pytest.mark.parametrize("name", ["scan.tif", "scan.h5"])
+def test_compressed_projections_are_decoded_once_for_many_rows(name, flags, monkeypatch, tmp_path):
+    counts, path = COUNTS.round().astype("u4"), tmp_path / name
+    if name == "scan.tif":
+        tifffile.imwrite(path, counts, compression="zlib")
+    else:
+        with h5py.File(path, "w") as file:
+            file.create_dataset("data", data=counts, chunks=(1, 12, 96), compression="gzip")
+    options = ScanOptions(flat=np.full(96, PHOTONS), **KNOWN, **flags)
+    scan, plain = open_scan(path, options), open_scan(GivenArray("scan", counts), options)
+    rows, read, decoded = range(scan.slices), Stack.read, Counter()
+    calibration = calibrate(plain, rows)
+    expected = plain.read(rows, calibration)
+
+    def counting(stack, slices, views=slice(None)):
+        if stack is scan.reading.detector.stored:
+            decoded.update(range(stack.views)[views])
+        return read(stack, slices, views)
+
+    monkeypatch.setattr(Stack, "read", counting)
+    monkeypatch.setattr("ctpddr.scans.steps._MOST_RAYS_PARSED", 2 * counts[:, 0].size)
+    np.testing.assert_equal(scan.read(rows, calibration), expected)
+    assert decoded == Counter(range(len(counts)))
 
 
 def test_no_two_steps_share_a_position():

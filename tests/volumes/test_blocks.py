@@ -23,6 +23,7 @@ from ctpddr.volumes.coarse import Coarsening
 from ctpddr.volumes.slabs import Slabs
 from ctpddr.volumes.spill import SpilledRows
 from tests.pipeline.support import names, read_record, run, write_scan
+from tests.pipeline.test_zarr import files_in
 from tests.support import distance
 
 LENGTHS = {"source_to_axis": 130.0, "source_to_detector": 260.0, "bin_width": 2.0}
@@ -167,21 +168,38 @@ sys.exit(main(sys.argv[2:]))
 """
 
 
+def launch_in_blocks(solves, *command):
+    """Run the command in blocks, in a process that is killed after so many solves."""
+    words = [sys.executable, "-c", IN_BLOCKS, str(solves), *command]
+    return subprocess.run(words, capture_output=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGKILL")
 def test_a_killed_run_is_finished_by_two_workers_with_the_same_bytes():
     command = save()
-
-    def launch(solves, *flags):
-        words = [sys.executable, "-c", IN_BLOCKS, str(solves), *command, *flags]
-        return subprocess.run(words, capture_output=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
-
-    assert launch(1000, "-o", "clean.npy").returncode == 0
-    assert launch(6, "-o", "out.npy").returncode == -signal.SIGKILL
+    assert launch_in_blocks(1000, *command, "-o", "clean.npy").returncode == 0
+    assert launch_in_blocks(6, *command, "-o", "out.npy").returncode == -signal.SIGKILL
     assert len(list(Path().glob(".out.*/*/*_*.npz"))) == 6
     assert run(*command, "-o", "out.npy", "--workers", 2) == 0
     assert read_record("out.json")["blocks"]["side"] == 16
     assert Path("out.npy").read_bytes() == Path("clean.npy").read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGKILL")
+def test_blocks_that_are_killed_twice_resume_to_the_same_zarr_files():
+    command = save()
+    assert launch_in_blocks(1000, *command, "-o", "clean/out.zarr").returncode == 0
+    for solves in 3, 8:
+        killed = launch_in_blocks(solves, *command, "-o", "cut/out.zarr")
+        assert killed.returncode == -signal.SIGKILL
+    assert list(Path("cut").glob(".out.*/*/*_*.npz"))
+    assert not Path("cut/out.zarr").exists()
+    assert run(*command, "-o", "cut/out.zarr") == 0
+    assert read_record("cut/out.json")["blocks"]["side"] == 16
+    assert files_in("cut/out.zarr") == files_in("clean/out.zarr") != {}
+    assert names("cut") == names("clean")
 
 
 def test_sweeps_that_do_not_settle_warn(in_blocks, monkeypatch):

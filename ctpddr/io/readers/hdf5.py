@@ -34,6 +34,8 @@ class Dataset(Stored):
         self.shape = dataset.shape[::-1] if transposed else dataset.shape
         self.unit = _attribute_text(dataset.attrs.get("units", dataset.attrs.get("unit")))
         self.axes = _attribute_text(dataset.attrs.get("axes"))
+        if dataset.chunks and dataset.id.get_create_plist().get_nfilters():
+            self.piece = dataset.chunks[::-1] if transposed else dataset.chunks
         home = Path(dataset.file.filename)
         self.identity = (home, h5py.h5o.get_info(dataset.id).addr)
         self.written = bool(dataset.is_virtual or dataset.id.get_storage_size())

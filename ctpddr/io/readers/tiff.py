@@ -73,6 +73,8 @@ class Pages(Stored):
         self.shape = shapes[0] if pages == 1 else (pages, *shapes[0])
         self.calibrated = any(part.calibration for part in self.parts)
         self.fragile = self.calibrated or any(part.starts is None for part in self.parts)
+        if any(part.starts is None for part in self.parts):
+            self.piece = (1, *shapes[0])[-len(self.shape) :]
         self._firsts = np.cumsum([0, *(part.images for part in self.parts)])
         self._dtype = np.result_type(*{part.dtype.newbyteorder("=") for part in self.parts})
 
@@ -101,21 +103,21 @@ class Pages(Stored):
     def _copied(self, wanted: np.ndarray, index: Index) -> np.ndarray:
         """Return the rows and columns `index` of the `wanted` images, straight from their bytes."""
         rows, width = range(self.shape[-2])[index[0]], self.shape[-1]
-        result = np.empty((len(wanted), len(rows), width), self._dtype)
+        columns = range(width)[index[1]]
+        result = np.empty((len(wanted), len(rows), len(columns)), self._dtype)
         planes, run = iter(result), max(1, len(rows)) if rows.step == 1 else 1
         for path, part, numbers in self._by_file(wanted):
             assert part.starts
+            direct = part.dtype == result.dtype and len(columns) == width
             with open(path, "rb", buffering=0) as file:
                 for number, plane in zip(numbers, planes, strict=False):
-                    stored = (
-                        plane if part.dtype == plane.dtype else np.empty_like(plane, part.dtype)
-                    )
+                    stored = plane if direct else np.empty((len(rows), width), part.dtype)
                     for at in range(0, len(rows), run):
                         file.seek(part.starts[number] + rows[at] * width * part.dtype.itemsize)
                         fill(file, stored[at : at + run])
-                    if stored is not plane:
-                        plane[:] = stored
-        return result[..., index[1]]
+                    if not direct:
+                        plane[:] = stored[:, index[1]]
+        return result
 
 
 class _Lines(Stored):

@@ -7,7 +7,7 @@ convolution interpolation for digital image processing", IEEE Transactions on Ac
 Signal Processing 29, 1981).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,8 +15,8 @@ import numpy as np
 
 from ctpddr.preprocess.rebinning import in_order, positions
 
-Rows = Sequence[np.ndarray] | np.ndarray
-"""Rows of a detector, each (views, bins)."""
+Pixels = Callable[[int, slice], np.ndarray]
+"""Gives a run of the bins of a stored row, as (bins, views)."""
 
 # All set by hand.
 
@@ -67,27 +67,29 @@ class Tilt:
         return int(abs(np.sin(np.radians(self.degrees))) * bins / self.aspect) + 5
 
     def undo(
-        self, values: Rows, weights: Rows | None, stored: range, upright: range
+        self, values: Pixels, weights: Pixels, stored: range, row: int, shape: tuple[int, int]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values and weights of the `upright` rows, resampled from the `stored` rows.
+        """Return the values and weights of an upright `row`, resampled from the `stored` rows.
 
-        The results are (rows, views, bins). Rays from outside the detector get weight 0.
+        Both are float32 of `shape`, (views, bins). Rays from outside the detector get weight 0.
         """
-        bins, dtype = np.arange(values[0].shape[1]), values[0].dtype
-        result, kept = (np.zeros((len(upright), *values[0].shape), dtype) for _ in range(2))
-        for out, weight, row in zip(result, kept, upright, strict=True):
-            down, across = self.stored_at(np.array(row), bins)
-            for run in _level_runs(np.floor(down)):
-                for i, row_share in _taps(down[run], stored, dtype):
-                    source = values[i[0] - stored.start]
-                    for k, share in _taps(across[run], range(len(bins)), dtype):
-                        out[:, run] += source.take(k, axis=1) * (row_share * share)
-            i, k = np.rint(down).astype(int) - stored.start, np.rint(across).astype(int)
-            i[(k < 0) | (k >= len(bins))] = -1
-            for run in _level_runs(i):
-                if 0 <= (nearest := i[run.start]) < len(stored):
-                    weight[:, run] = 1 if weights is None else weights[nearest].take(k[run], axis=1)
-        return result, kept
+        bins = range(shape[1])
+        result, kept = (np.zeros(shape[::-1], np.float32) for _ in range(2))
+        down, across = self.stored_at(np.array(row), np.array(bins))
+        for run in _level_runs(np.floor(down)):
+            taps = _taps(across[run], bins)
+            near = slice(taps[0][0].min(), taps[-1][0].max() + 1)
+            for i, row_share in _taps(down[run], stored):
+                source = values(i[0], near)
+                for k, share in taps:
+                    result[run] += source[k - near.start] * (row_share * share)[:, None]
+        i, k = np.rint(down).astype(int), np.rint(across).astype(int)
+        i[(k < 0) | (k >= len(bins))] = -1
+        for run in _level_runs(i):
+            if (nearest := int(i[run.start])) in stored:
+                near = slice(k[run].min(), k[run].max() + 1)
+                kept[run] = weights(nearest, near)[k[run] - near.start]
+        return np.ascontiguousarray(result.T), np.ascontiguousarray(kept.T)
 
 
 def _level_runs(levels: np.ndarray) -> list[slice]:
@@ -96,13 +98,13 @@ def _level_runs(levels: np.ndarray) -> list[slice]:
     return [slice(*ends) for ends in pairwise(cuts)]
 
 
-def _taps(at: np.ndarray, within: range, dtype: np.dtype) -> list[tuple[np.ndarray, np.ndarray]]:
+def _taps(at: np.ndarray, within: range) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return four pairs (indices, weights) that interpolate `at` by a Catmull-Rom spline."""
     whole, t = np.divmod(at, 1)
     s = 1 - t
     shares = -t * s * s / 2, s * (1 + t - 1.5 * t * t), t * (1 + s - 1.5 * s * s), -s * t * t / 2
     return [
-        ((whole.astype(int) + n).clip(within[0], within[-1]), share.astype(dtype))
+        ((whole.astype(int) + n).clip(within[0], within[-1]), share.astype(np.float32))
         for n, share in enumerate(shares, -1)
     ]
 

@@ -7,17 +7,22 @@ So only a few rows are held at a time, and the result does not depend on how a s
 
 import pkgutil
 from collections.abc import Container, Iterator, Mapping
+from contextlib import ExitStack, closing
 from functools import cache, partial
 from importlib import import_module
 from itertools import groupby
 
+import numpy as np
+
 from ctpddr import findings
 from ctpddr.io.overlap import mapped_ahead
+from ctpddr.io.scratch import ScratchRows
 from ctpddr.scans.reading import Reading, Row
 from ctpddr.scans.steps.base import END, REPAIRS, Step, Upstream
 
 # A parser may have to decode all of each projection to get a few of its rows.
 _MOST_RAYS_PARSED, _MOST_RAYS_COPIED = 2**26, 2**23
+_MOST_RAYS_UNPACKED = 2**30  # into a scratch file, so that fewer passes decode all projections
 _LEAST_ROWS_READ = 8  # Each read of a series of projections opens every file.
 
 
@@ -113,7 +118,35 @@ def _stored_rows(reading: Reading, rows: range) -> Iterator[Row]:
     # The views that --every drops are to take no more room than those that it keeps.
     at_once = max(_LEAST_ROWS_READ, len(rows) // reading.options.every)
     at_once = min(at_once, rows_read_at_once(reading))
+    if min(len(rows), stored.piece[0]) > 2 * at_once and stored.piece[1] < stored.views:
+        rays = len(range(stored.views)[reading.views]) * stored.bins
+        step = max(1, _MOST_RAYS_UNPACKED // rays)
+        for first in range(0, len(rows), step):
+            yield from _unpacked_rows(reading, rows[first : first + step], at_once * rays)
+        return
     for first in range(0, len(rows), at_once):
         part = rows[first : first + at_once]
         values = stored.read(slice(part.start, part[-1] + 1, part.step), reading.views)
         yield from map(Row.of, part, values)
+
+
+def _unpacked_rows(reading: Reading, rows: range, rays: int) -> Iterator[Row]:
+    """Yield these unbinned rows of compressed projections, each of which is decoded only once.
+
+    About so many `rays` are read at a time, by groups of views, and wait in a scratch file.
+    """
+    stored = reading.detector.stored
+    views, part = range(stored.views)[reading.views], slice(rows.start, rows[-1] + 1, rows.step)
+    step = max(1, rays // (len(rows) * stored.bins))
+    with ExitStack() as stack:
+        files = []  # one for each group, since the pages of a TIFF may differ in type
+        for some in (views[first : first + step] for first in range(0, len(views), step)):
+            values = stored.read(part, slice(some.start, some[-1] + 1, some.step))
+            file = ScratchRows(values.shape[1:], reading.scratch, values.dtype)
+            files.append(stack.enter_context(closing(file)))
+            for slot in range(len(rows)):
+                file.write(slot, values[slot])
+            del values
+        for slot, index in enumerate(rows):
+            pieces = [file.read(range(slot, slot + 1))[0] for file in files]
+            yield Row.of(index, np.concatenate(pieces))

@@ -6,8 +6,6 @@ from itertools import islice
 from ctpddr.scans.reading import Row
 from ctpddr.scans.steps.base import BINNING, Step, Upstream, runs
 
-_MOST_RAYS_HELD = 2**22
-
 
 class Binning(Step):
     """Turn each square of --binning x --binning stored pixels into its mean."""
@@ -20,8 +18,8 @@ class Binning(Step):
 
     def read(self, upstream: Upstream, rows: range) -> Iterator[Row]:
         detector = self.reading.detector
-        down, views = detector.row_binning, len(range(detector.stored.views)[self.reading.views])
-        for part in runs(rows, _MOST_RAYS_HELD // (down * views * detector.stored.bins)):
+        down = detector.row_binning
+        for part in runs(rows, len(rows)):
             stored = upstream(range(part.start * down, part.stop * down))
             for index in part:
                 group = [row.values for row in islice(stored, down)]
