@@ -28,6 +28,9 @@ from ctpddr.scans.scan import Chunk
 
 BAND = 128
 """The rows in a band. With fewer, the kernel spends its time on setting up each column."""
+_PADDING = (
+    24  # rows, whose room the zeros around the kernel's copy of a band take, however thin it is
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ def fdk(
     """
     import torch
 
+    from ctpddr.kernels.runtime.heap import release_all_freed
     from ctpddr.kernels.runtime.threads import alone_if_small
     from ctpddr.operators.fbp import ViewFilter, add_back_projection
 
@@ -81,11 +85,12 @@ def fdk(
             lines = torch.from_numpy(without_gaps(row, cone.angles))
             return view_filter(lines, range(index, index + 1)).numpy()
 
+    release_all_freed()  # The slices cannot reuse what calibration has freed.
     volume = torch.from_numpy(np.zeros(tuple(map(len, box)), np.float32)).to(means.device)
     lines = mapped_ahead(filtered, zip(needed, rows, strict=True), means.readers // 2)
     with closing(lines), closing(_spilled(lines, needed, (views, bins), means.folder)) as bands:
         for band, file in bands:
-            step = -(-views // -(-views * bins * len(band) // means.rays))
+            step = -(-views // -(-views * bins * (len(band) + _PADDING) // means.rays))
             for first in range(0, views, step):
                 some = slice(first, min(first + step, views))
                 add_back_projection(
@@ -97,6 +102,7 @@ def fdk(
                 )
                 if watch:
                     watch((band.start - needed.start + len(band) * some.stop / views) / len(needed))
+    release_all_freed()  # Nor can the next stage reuse what the other threads have.
     return np.asarray(volume.cpu().numpy())
 
 

@@ -36,6 +36,7 @@ _FEWEST_VIEWS, _MOST_RAYS, _SHARE_FOR_VIEWS = 8, 2**24, 0.15
 _A_VOXEL, _A_VOXEL_OF_A_PHANTOM, _A_VOXEL_ON_CARD = 4, 32, 12
 _A_RAY_AT_ONCE, _A_RAY_AT_ONCE_ON_CARD = 10, 40
 _A_RAY_FILTERED = 32  # its weight, and the copies of the rows that are being filtered
+_A_RAY_CHECKED = 100  # in the tables of the projector that measures the fit, which stay cached
 
 
 @dataclass(frozen=True)
@@ -171,11 +172,12 @@ class StreamedCone(Division):
         )
 
     def _bytes_beside_slices(self) -> int:
-        """Estimate the host's bytes for reading, filtering and a group of views."""
+        """Estimate the host's bytes for reading, filtering, the fit and a group of views."""
         cone = self.calibration.geometry
         filtering = _A_RAY_FILTERED * cone.views * cone.bins * (1 + self.readers // 2)
         reading = self.scan.reading_bytes(self.calibration, self.readers)
-        return reading + filtering + _A_RAY_AT_ONCE * self.rays
+        checking = _A_RAY_CHECKED * cone.views * min(cone.bins, _MOST_CHECKED_BINS)
+        return reading + filtering + checking + _A_RAY_AT_ONCE * self.rays
 
     @cached_property
     def _plane(self) -> tuple[Geometry, Chunk]:

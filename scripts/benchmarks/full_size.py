@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 
 from ctpddr import ConeBeam, Projector, phantoms
-from scripts.benchmarks.process import peak_of
+from scripts.benchmarks.process import growth, peak_of
 
 _SIDE, _VIEWS = 384, 600
 # The smallest scan of the three fills this cap, so that any growth would show.
@@ -25,6 +25,7 @@ def fdk_command() -> Iterator[str]:
     projector.adjoint(data)
     kernel = time.perf_counter() - started
     _measure(_cone(32, 32, 40), "1G")  # It compiles the kernels.
+    start_up = _measure(_cone(32, 32, 40), "1G")[0]
     seconds, peak = _measure(cone, "1G")
     yield (
         f"{_SIDE}^3 from {_VIEWS} views: {seconds:.1f} s, or {seconds / kernel:.1f} strip back "
@@ -37,8 +38,7 @@ def fdk_command() -> Iterator[str]:
     )
     for name, rows, views in ("views", 1, 10), ("slices", 10, 1):
         larger = _cone(_GROWING_SIDE, rows * _GROWING_ROWS, views * _GROWING_VIEWS)
-        slower, fuller = np.divide(_measure(larger, _GROWING_CAP), base)
-        yield f"ten times the {name}: {slower:.1f} times the time, {fuller:.2f} times the memory"
+        yield growth(name, base, _measure(larger, _GROWING_CAP), start_up)
 
 
 def _cone(side: int, rows: int, views: int) -> ConeBeam:

@@ -54,6 +54,21 @@ def peak_of(program: str) -> int:
     return int(printed.split()[-1])
 
 
+def growth(
+    name: str, base: tuple[float, float], larger: tuple[float, float], start_up: float
+) -> str:
+    """Put into words how a run's (seconds, peak memory) grow at ten times the views or slices.
+
+    `start_up` is the seconds of a tiny run, which would flatter the ratio of the times.
+    """
+    slower, fuller = larger[0] / base[0], larger[1] / base[1]
+    bare = (larger[0] - start_up) / (base[0] - start_up)
+    return (
+        f"ten times the {name}: {fuller:.2f} times the memory, {slower:.1f} times the time "
+        f"({bare:.1f} without the start-up)"
+    )
+
+
 def start_up_and_memory() -> Iterator[str]:
     """Time warm commands against importing torch, and measure peak memory beyond the imports."""
     with tempfile.TemporaryDirectory() as folder:

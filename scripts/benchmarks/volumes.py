@@ -15,10 +15,12 @@ from ctpddr import ConeBeam, ParallelBeam, Projector, Reconstructor
 from ctpddr.geometry import SliceStack
 from ctpddr.phantoms import Phantom, add_noise, psnr, shepp_logan
 from scripts.benchmarks import cone_peers
-from scripts.benchmarks.process import peak_of
+from scripts.benchmarks.process import growth, peak_of
 from scripts.benchmarks.timing import installed
 
 HEAD = ConeBeam(128, 60, 192, 2.0, rows=128, source_to_axis=384, source_to_detector=768)
+# The smallest scan of the three needs slabs under this cap in MB, so that any growth would show.
+_GROWING_SIDE, _GROWING_DEPTH, _GROWING_VIEWS, _GROWING_CAP = 96, 96, 12, 496
 
 _GROWTH = """
 import numpy as np
@@ -97,40 +99,47 @@ def against_peers() -> Iterator[str]:
 
 
 def slabs() -> Iterator[str]:
-    """Time the command under --memory, on a tall cone beam of 96 x 96 voxels from 30 views."""
-    cap = 472
+    """Time the command under --memory on a cone beam in slabs, and see how its needs grow."""
+    depth, views, cap = _GROWING_DEPTH, _GROWING_VIEWS, _GROWING_CAP
     with tempfile.TemporaryDirectory() as folder:
         run = partial(_reconstruct, Path(folder))
-        run(16, cap)  # Compiles the kernels.
-        found = {depth: run(depth, cap) for depth in (96, 960)}
-        for depth, (_, seconds, peak, step) in found.items():
-            ratios = (
-                f"{seconds / found[96][1]:.1f}x the time, {peak / found[96][2]:.2f}x the memory"
-            )
-            took = f"{seconds:.0f} s, {peak:.0f} of {cap} MB"
-            yield f"{depth} slices in slabs of {step}: {took}; {ratios}"
-        whole, seconds, peak, _ = run(96, 2**13)
-    errors = np.linalg.norm(found[96][0] - whole, axis=(1, 2))
+        run(16, views, cap)  # Compiles the kernels.
+        start_up = run(16, views, cap, "--max-iter=1")[1]
+        divided, seconds, peak, step = run(depth, views, cap)
+        yield (
+            f"{depth} slices of {_GROWING_SIDE} x {_GROWING_SIDE} from {views} views, in slabs of "
+            f"{step}: {seconds:.0f} s, {peak:.0f} of {cap} MB"
+        )
+        for name, sizes in ("views", (depth, 10 * views)), ("slices", (10 * depth, views)):
+            _, longer, fuller, step = run(*sizes, cap)
+            yield f"{growth(name, (seconds, peak), (longer, fuller), start_up)}; slabs of {step}"
+        whole, seconds, peak, _ = run(depth, views, 2**13)
+    errors = np.linalg.norm(divided - whole, axis=(1, 2))
     worst = errors.max() / np.linalg.norm(whole, axis=(1, 2)).mean()
-    away = f"{_distance(found[96][0], whole):.1e} away, in the worst slice {worst:.1e}"
-    yield f"96 slices at once: {seconds:.0f} s, {peak:.0f} MB; the slabs are {away}"
+    away = f"{_distance(divided, whole):.1e} away, in the worst slice {worst:.1e}"
+    yield f"{depth} slices at once: {seconds:.0f} s, {peak:.0f} MB; the slabs are {away}"
 
 
-def _reconstruct(folder: Path, depth: int, cap: int) -> tuple[np.ndarray, float, float, int]:
-    """Simulate a cone beam of `depth` slices in `folder`, and run the command within `cap` MB.
+def _reconstruct(
+    folder: Path, depth: int, views: int, cap: int, *more: str
+) -> tuple[np.ndarray, float, float, int]:
+    """Simulate a cone beam in `folder`, and run the command with `more` flags within `cap` MB.
 
-    The object is a pile of head phantoms, and the cone's angle is the same for every depth. Returns
-    the volume, the seconds, the peak MB and the slices in a slab.
+    The object is a pile of head phantoms, and the cone's angle is the same for every `depth`.
+    Returns the volume, the seconds, the peak MB and the slices in a slab.
     """
-    head, distance = shepp_logan(), 4 * max(depth, 96)
-    places = np.arange(max(1, depth // 96)) * 2.0
+    side = _GROWING_SIDE
+    head, distance = shepp_logan(), 4 * max(depth, side)
+    places = np.arange(max(1, depth // side)) * 2.0
     heights = [(c, z + at) for at in places - places.mean() for c, z in head.heights]
     distances: Any = {"source_to_axis": distance, "source_to_detector": 2 * distance}
-    cone = ConeBeam((depth, 96, 96), 30, 96, 2.0, rows=depth, **distances)
+    cone = ConeBeam((depth, side, side), views, side, 2.0, rows=depth, **distances)
     data = add_noise(Phantom(head.ellipses * len(places), tuple(heights)).sinogram(cone), 0.02)
-    np.savez(folder / "scan.npz", sinogram=data, angles=cone.angles, bin_width=2.0, **distances)
-    flags = f"--cone --axes slices,views,bins --overwrite -q --memory {cap}M".split()
-    words = [str(folder / "scan.npz"), "-o", str(folder / "volume.npy"), *flags]
+    np.save(folder / "scan.npy", data.astype(np.float32))
+    words = [str(folder / "scan.npy"), "-o", str(folder / "volume.npy"), *more]
+    words += f"--cone --axes slices,views,bins --arc 360 --bin-width 2 --memory {cap}M".split()
+    words += [f"--source-to-axis={distance}", f"--source-to-detector={2 * distance}"]
+    words += ["--overwrite", "-q", "--device=cpu"]
     started = time.perf_counter()
     peak = peak_of(f"from ctpddr.cli import main; assert main({words}) == 0")
     seconds = time.perf_counter() - started

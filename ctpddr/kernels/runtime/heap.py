@@ -21,5 +21,11 @@ def release_freed(images: Tensor) -> None:
 
     Work on slices is too quick to pay for the call.
     """
-    if _trim and images.ndim > 3 and images.is_cpu and images.numel() >= _WORTH_IT:
+    if images.ndim > 3 and images.is_cpu and images.numel() >= _WORTH_IT:
+        release_all_freed()
+
+
+def release_all_freed() -> None:
+    """Return freed heap memory to the system, where its C library can do so."""
+    if _trim:
         _trim(ctypes.c_size_t(0))
