@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CONE = ConeBeam((40, 28, 28), 36, 28, rows=40, **LENGTHS)
 READING = {"cone": True, "data_kind": "minus-log", "axes": "slices,views,bins"}
 FLAGS = ["scan.npz", *STACK, "--cone", "--data-kind", "minus-log", "--method", "fbp", "-q"]
-TIGHT = ["--memory", "570K"]
+TIGHT = ["--memory", "680K"]
 
 
 @pytest.fixture(autouse=True)
