@@ -8,7 +8,7 @@ import torch
 
 from ctpddr import ConeBeam, FanBeam, InputError, ParallelBeam, Projector
 from ctpddr.adapters import AstraProjector
-from ctpddr.geometry.block import Block, window_on
+from ctpddr.geometry.block import Block, Window, window_on
 from ctpddr.kernels.cone import kernel as cone
 from ctpddr.kernels.cone.rays import CONE_MODELS
 from ctpddr.kernels.gpu.choice import device_kernel
@@ -137,6 +137,19 @@ def test_a_cone_gives_the_same_bits_on_any_number_of_threads(model, monkeypatch)
         monkeypatch.setattr(cone.threads, "usable_threads", lambda work, count=count: count)
         found.append(torch.cat([pair(x).ravel(), pair.adjoint(y).ravel()]))
     assert all(torch.equal(found[0], other) for other in found[1:])
+
+
+@pytest.mark.parametrize("model", CONE_MODELS)
+@pytest.mark.parametrize("z_offset", [0, 75])
+@pytest.mark.parametrize(("slices", "rows"), [(5, 400), (400, 5)])
+def test_a_short_column_finds_its_part_of_a_long_one(slices, rows, z_offset, model):
+    whole = ConeBeam((slices, 70, 40), 7, 30, 3.0, rows=rows, z_offset=z_offset, **SOURCE)
+    box = range(slices), range(1, 68), range(3, 39)  # Both directions start within a run of lines.
+    block = Block(whole, box, Window(np.zeros(7, int), 30, np.zeros(7, int), rows))
+    pair, plain = Projector(block, model), device_kernel(traced(block, model), CPU)
+    x, y = (noise(1, *shape, dtype=torch.float64) for shape in (block.size, block.sinogram_shape))
+    assert distance(pair(x), plain.forward(x)) < 1e-10
+    assert distance(pair.adjoint(y), plain.transpose(y)) < 1e-10
 
 
 @pytest.mark.parametrize("model", ["joseph", "pixel"])

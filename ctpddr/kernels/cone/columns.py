@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctpddr.kernels.runtime.frames import copy_rows
-from ctpddr.kernels.runtime.jit import kernel, leaf
+from ctpddr.kernels.runtime.jit import bare_kernel, leaf
 from ctpddr.kernels.runtime.simd import WIDEST_LANES, counting, load, prefetch, store
-from ctpddr.kernels.runtime.transposing import SIDE, copy_transposed
+from ctpddr.kernels.runtime.transposing import SIDE, copy_block
 from ctpddr.kernels.runtime.vector_math import root
 
 _AHEAD = 4  # rows, or pairs of blocks within a row, by which voxels are fetched in advance
@@ -29,7 +28,7 @@ class RayFactors(NamedTuple):
     center_rows: np.ndarray
 
 
-@kernel
+@bare_kernel
 def exchange_band(
     volume: np.ndarray,
     columns: np.ndarray,
@@ -52,8 +51,7 @@ def exchange_band(
         add: Whether to add to the target rather than overwrite it.
     """
     depth, height, width = volume.shape
-    voxels, turned, plane = volume.ravel(), columns.ravel(), height * width
-    line, pixel = columns.shape[1] * columns.shape[2], columns.shape[2]
+    plane, line, pixel = height * width, columns.shape[1] * columns.shape[2], columns.shape[2]
     left, right, stride = (max(band[0], 0), band[1], line) if by_columns else (0, width, pixel)
     ahead = _AHEAD * (width if by_columns else 2 * SIDE)
     for z in range(0, depth, SIDE):  # A few slices at a time are read in the order of memory.
@@ -63,15 +61,15 @@ def exchange_band(
                 m, n = (j, i) if by_columns else (i, j)
                 at, count = z * plane + i * width + j, min(SIDE, right - j)
                 for k in range(SIDE):
-                    prefetch(voxels, at + k * plane + ahead)
-                along_axis = turned, (m - band[0]) * line + (n + margin) * pixel + z, stride
+                    prefetch(volume, at + k * plane + ahead)
+                along_axis = columns, (m - band[0]) * line + (n + margin) * pixel + z, stride
                 if back:
-                    copy_transposed(along_axis, (voxels, at, plane), (count, slices), add)
+                    copy_block(along_axis, (volume, at, plane), (count, slices), True, add)
                 else:
-                    copy_transposed((voxels, at, plane), along_axis, (slices, count), add)
+                    copy_block((volume, at, plane), along_axis, (slices, count), True, add)
 
 
-@kernel
+@bare_kernel
 def exchange_views(
     data: np.ndarray,
     columns: np.ndarray,
@@ -89,18 +87,20 @@ def exchange_views(
         views: The range of the batch's views to go through.
     """
     rows, total, bins = data.shape
-    turn, add, stride = np.bool_(True), np.bool_(False), columns.shape[2]
+    stride = columns.shape[2]
     for view in range(views[0], views[1]):
         factor = factors.gains[view], factors.rises[view], factors.center_rows[view]
         if back:
             _weigh(columns[view], *factor)
         for r in range(0, rows, SIDE):  # A few rows at a time are read in the order of memory.
-            flat, some = data.ravel()[(r * total + first + view) * bins :], min(SIDE, rows - r)
-            along_axis = columns[view].ravel()[r:]
-            if back:
-                copy_rows(along_axis, stride, flat, total * bins, bins, some, turn, add)
-            else:
-                copy_rows(flat, total * bins, along_axis, stride, some, bins, turn, add)
+            for k in range(0, bins, SIDE):
+                some, count = min(SIDE, rows - r), min(SIDE, bins - k)
+                flat = data, (r * total + first + view) * bins + k, total * bins
+                along_axis = columns, (view * columns.shape[1] + k) * stride + r, stride
+                if back:
+                    copy_block(along_axis, flat, (count, some), True, False)
+                else:
+                    copy_block(flat, along_axis, (some, count), True, False)
         if not back:
             _weigh(columns[view], *factor)
 

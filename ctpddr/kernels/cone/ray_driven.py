@@ -20,10 +20,10 @@ from ctpddr.kernels.cone.axial import (
     scatter,
     stage,
 )
-from ctpddr.kernels.fan.march_weights import LINE, STRIP, weigh_rows
+from ctpddr.kernels.fan.march_weights import trapezoid, trapezoid_integral
 from ctpddr.kernels.runtime.jit import bare_kernel, leaf
-from ctpddr.kernels.runtime.simd import counting, store, zero
-from ctpddr.kernels.runtime.vector_math import clamped
+from ctpddr.kernels.runtime.simd import counting, splat, store, zero
+from ctpddr.kernels.runtime.vector_math import clamped, floored, narrowed
 
 # The columns that are mixed at once: two taps of a line, or three or four taps of two lines.
 _PAIR, _THREES, _FOURS = (0,) * 2, (0,) * 6, (0,) * 8
@@ -151,63 +151,49 @@ def _cross_band(
         h = clamped(scan.aspect * h, scan.least_height, scan.most_height)
         origin = scan.center_slice - h * scan.center_rows[view]
         axial_taps = plan(links, axis, origin, h, boxes, not back)
-        model, weights = STRIP if boxes else LINE, links.weights
-        taps = weigh_rows(
-            ray,
-            model,
-            top,
-            scan.margin,
-            across,
-            (columns.shape[1], 1),
-            weights,
-            links.starts,
-            scan.lines,
-        )
+        read = _weigh(scan, ray, top, across, columns.shape[1], links)
         some = (first - top) // run, (last - top + run - 1) // run
+        arguments = links, axis, columns, detector_columns, driver, some, axial_taps, back
         if not boxes:
-            _exchange(
-                links,
-                axis,
-                columns,
-                detector_columns,
-                driver,
-                some,
-                np.intp(0),
-                _PAIR,
-                axial_taps,
-                back,
-            )
+            _exchange(*arguments, np.intp(0), _PAIR)
+        elif read == 3:
+            _exchange(*arguments, np.intp(0), _THREES)
         else:
-            read = 3 if taps <= 3 else (taps + 3) & -4
-            for at in range(taps * len(scan.lines), read * len(scan.lines), LINKS):
-                store(weights, at, zero(weights, LINK_LANES))
-            if read == 3:
-                _exchange(
-                    links,
-                    axis,
-                    columns,
-                    detector_columns,
-                    driver,
-                    some,
-                    np.intp(0),
-                    _THREES,
-                    axial_taps,
-                    back,
-                )
-            else:
-                for tap in range(0, read, 4):
-                    _exchange(
-                        links,
-                        axis,
-                        columns,
-                        detector_columns,
-                        driver,
-                        some,
-                        tap,
-                        _FOURS,
-                        axial_taps,
-                        back,
-                    )
+            for tap in range(0, read, 4):
+                _exchange(*arguments, tap, _FOURS)
+
+
+@leaf
+def _weigh(scan: Scan, ray: np.void, top: int, across: int, pitch: int, links: Links) -> int:
+    """Put a `ray`'s starts and weights in the band from line `top` on into `links`.
+
+    The lines have `across` pixels, and are `pitch` columns apart. It returns the number of weights
+    in a line, of which the last may be zeros: 2 for `joseph`, and else as `margin_for` gives.
+    """
+    weights, count = links.weights, len(scan.lines)
+    # Positions count from a nearby pixel, so that float32 is as exact at any image size.
+    crossing, lines = ray["offset"] + ray["slope"] * top, counting(weights, scan.lines)
+    near = np.floor(crossing)
+    u = lines * ray["slope"] + (crossing - near)
+    first = floored(u - ray["reach"]) + 1
+    starts = clamped(first + (near + scan.margin), 0, across + scan.margin) + lines * pitch
+    store(links.starts, 0, narrowed(starts, links.starts))
+    if count == LINKS:
+        store(weights, 0, 1 - (u - first))
+        store(weights, count, u - first)
+        return 2
+
+    taps, edge, before = ray["taps"], first - u + 0.5, splat(-0.5, lines)
+    profile = trapezoid(lines * ray["step"] + (ray["width"] + ray["step"] * top), ray["slope"])
+    for t in range(taps - 1):
+        covered = trapezoid_integral(edge, profile)
+        store(weights, t * count, covered - before)
+        edge, before = edge + 1, covered
+    store(weights, (taps - 1) * count, 0.5 - before)
+    read = 3 if taps <= 3 else (taps + 3) & -4
+    for t in range(taps, read):
+        store(weights, t * count, zero(weights, scan.lines))
+    return read
 
 
 @leaf
@@ -218,12 +204,12 @@ def _exchange(
     detector_columns: np.ndarray,
     driver: int,
     some: tuple[int, int],
-    tap: int,
-    group: tuple[int, ...],
     axial_taps: int,
     back: bool,
+    tap: int,
+    group: tuple[int, ...],
 ) -> None:
-    """Run `mix` on a `group` of the voxel `columns` of `some` links or, if `back`, `scatter`."""
+    """Run `gather` from the voxel `columns` to one detector column or, if `back`, `scatter`."""
     if back:
         scatter(links, axis, columns, some, tap, group, axial_taps, len(group) > len(_PAIR))
     else:

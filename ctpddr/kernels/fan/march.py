@@ -1,56 +1,103 @@
 """Ray-driven projection for rays of any direction, as a fan beam needs.
 
-The image is cut into bands of `BAND` rows, which stay in the cache while all rays cross them. The
-weights of a ray in a band are computed in vector lanes. They are then applied to four neighbouring
-pixels of one slice at a time, or to one pixel of up to `WIDTH` slices, which lie side by side.
+The image is cut into bands of rows, which stay in the cache while all rays cross them. Rows lie in
+the vector lanes, so one slice fills them at any angles. The rays are sorted by their slopes, and
+`sheared_bands` shears a band to suit each class in turn. A ray's weights are computed as it goes,
+once for up to eight slices.
 """
 
 import copy
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ctpddr.kernels.fan.march_weights import LINE, PIXEL, ROW, ROW_START, STRIP, tabulate, weigh
+from ctpddr.internals.of_numba import tuple_setitem
+from ctpddr.kernels.fan import sheared_bands
+from ctpddr.kernels.fan.march_weights import (
+    LINE,
+    PIXEL,
+    STRIP,
+    box_integral,
+    pixel_weight,
+    tabulate,
+    trapezoid,
+    trapezoid_integral,
+)
+from ctpddr.kernels.fan.sheared_bands import ROWS, SHEARS, clear, exchange, reshear, shifts
 from ctpddr.kernels.rays import Rays
 from ctpddr.kernels.runtime.cpu_kernel import CpuKernel
-from ctpddr.kernels.runtime.frames import copy_rows
-from ctpddr.kernels.runtime.jit import inline, kernel, leaf
-from ctpddr.kernels.runtime.simd import LANES, WIDTH, fma, interleaved, load, store, total, zero
+from ctpddr.kernels.runtime.frames import aligned
+from ctpddr.kernels.runtime.jit import bare_kernel, leaf
+from ctpddr.kernels.runtime.simd import WIDEST_LANES, counting, load, repeated, splat, store, zero
+from ctpddr.kernels.runtime.vector_math import totals
 
-BAND = 64
-_QUAD, _BAND_ROWS = (0,) * 4, (0,) * BAND
+_GROUPS = 1, 4, 8  # the numbers of slices for which the kernel is compiled
+_CACHED = 2**20  # bytes in a band
 _unsigned = np.uintp  # Numba checks a signed index for wrap-around.
 
 
+class Sweep(NamedTuple):
+    """The rays that step along one image axis, with slopes of one sign.
+
+    Attributes:
+        table: Records from `tabulate`, in the order of their shears. `taps` counts the columns
+            that a ray covers in a sheared layer, and `reach` is how far the first can lie before
+            the point at which the ray crosses the layer's first row.
+        starts: The index in `table` of the first ray of each shear, and then the end.
+        model: LINE, STRIP or PIXEL.
+        margin: The columns on each side of the image in a band.
+    """
+
+    table: np.ndarray
+    starts: np.ndarray
+    by_columns: bool
+    sign: int
+    model: int
+    margin: int
+
+
 class MarchKernel(CpuKernel):
-    """The exact ray-driven projector on a CPU, for any model and any table of rays."""
+    """The exact ray-driven projector on a CPU, for any model and any table of rays.
+
+    Attributes:
+        table: The tables of four `Sweep`s, end to end: by rows and then by columns, each with
+            rising and then with falling slopes.
+        starts: The index in `table` of the first ray of each of their shears, and then the end.
+        lengths: The `length` of each ray in `table`.
+    """
 
     def __init__(self, rays: Rays) -> None:
         super().__init__(rays)
         self.model = {"strip": STRIP, "pixel": PIXEL}.get(rays.model, LINE)
-        table = tabulate(rays)
-        by_columns = rays.by_columns.ravel()
-        self.table = np.concatenate([table[~by_columns], table[by_columns]])
-        # The table lists the rays that step by rows, view by view, and then the others likewise.
-        self.counts = np.stack([(~rays.by_columns).sum(1), rays.by_columns.sum(1)])
-        self.margin = -(-int(table["taps"].max()) // 4) * 4
+        table, slopes = tabulate(rays), rays.slope.ravel()
+        shears = sheared_bands.nearest_shears(slopes)
+        low, high = sheared_bands.strays(slopes, shears)
+        table["taps"] = np.ceil(2 * table["reach"] + high - low).clip(min=1)
+        table["reach"] += high
+        self.margin = ROWS + int(table["taps"].max())
+
+        sweeps = 2 * rays.by_columns.ravel() + (shears < 0)
+        classes = (sweeps * SHEARS + np.abs(shears)).astype(np.int8)
+        order = np.argsort(classes, kind="stable")
+        self.table, self.lengths = table.take(order), rays.length.ravel()[order]
+        self.starts = np.searchsorted(classes[order], np.arange(4 * SHEARS + 1))
 
     def subset(self, views: slice) -> Self:
         """Return the kernel of some of the views, from this one's tables."""
         kernel, (total, bins) = copy.copy(self), self.sinogram_shape
-        kernel.counts = self.counts[:, views]
-        counts, chosen = kernel.counts.ravel(), np.arange(total)[views]
-        ends = self.counts.cumsum().reshape(2, total)[:, views].ravel()
-        records = np.arange(counts.sum()) + np.repeat(ends - counts.cumsum(), counts)
-        kernel.table = self.table.take(records)
-        views_left_out = np.tile(chosen - np.arange(len(chosen)), 2)  # before each that is chosen
-        kernel.table["index"] -= np.repeat(views_left_out * bins, counts)
-        kernel.sinogram_shape = len(chosen), bins
+        numbers = np.full((total, bins), -1, np.int32)
+        some = numbers[views]
+        some[:] = np.arange(some.size).reshape(some.shape)
+        indices = numbers.take(self.table["index"])
+        kept = np.flatnonzero(indices >= 0)
+        kernel.table, kernel.lengths = self.table.take(kept), self.lengths[kept]
+        kernel.table["index"] = indices[kept]
+        kernel.starts, kernel.sinogram_shape = np.searchsorted(kept, self.starts), some.shape
         return kernel
 
     def _group_size(self, slices: int, workers: int) -> int:
-        """Return 8, the slices that fill a vector, or 1 if the batch has a single slice."""
-        return WIDTH if slices > 1 else 1
+        """Return 8, the most slices that share the work on the weights."""
+        return _GROUPS[-1]
 
     def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
         """Project a group of `images` into part number `part` of the rays in `sinograms`."""
@@ -60,7 +107,7 @@ class MarchKernel(CpuKernel):
         self, sinograms: np.ndarray, images: np.ndarray, part: int, parts: int
     ) -> None:
         """Overwrite a group of `images` with the back projection of part `part` of the rays."""
-        images[:] = 0
+        images.view(np.uint8).fill(0)  # NumPy fills bytes several times as quickly as floats.
         self._march(images, sinograms, part, parts, True)
 
     def _march(
@@ -68,175 +115,187 @@ class MarchKernel(CpuKernel):
     ) -> None:
         """Project `images` into part number `part` of the rays or, if `back`, add the transpose."""
         first, last = (len(self.table) * n // parts for n in (part, part + 1))
-        turn = min(max(int(self.counts[0].sum()), first), last)
-        lanes = (0,) * next(count for count in (1, 4, WIDTH) if count >= len(images))
-        flat = sinograms.reshape(len(images), -1)
-        for table, by_columns in (self.table[first:turn], False), (self.table[turn:last], True):
-            if len(table):
-                _march(table, self.model, self.margin, by_columns, back, images, flat, lanes)
+        starts = self.starts.clip(first, last)
+        group = (0,) * next(count for count in _GROUPS if count >= len(images))
+        flat, column = sinograms.reshape(len(images), -1), len(group) * ROWS
+        # An odd number of columns keeps the layers out of each other's cache sets.
+        widest = (max(self.size) + 2 * self.margin) | 1
+        room = aligned(max(_CACHED // images.itemsize, widest * column), images.dtype)
+        for number in range(4):
+            own = starts[number * SHEARS :][: SHEARS + 1]
+            if own[0] == own[-1]:
+                continue
+            by_columns, sign, rays = number > 1, -1 if number % 2 else 1, slice(own[0], own[-1])
+            sweep = Sweep(self.table[rays], own - own[0], by_columns, sign, self.model, self.margin)
+            columns = (self.size[1 - by_columns] + 2 * self.margin) | 1
+            layers = len(room) // (columns * column)
+            band = room[: layers * columns * column].reshape(layers, columns, len(group), ROWS)
+            values = np.zeros((len(sweep.table), len(group)), images.dtype)
+            _march(sweep, self.lengths[rays], back, images, flat, band, values, group)
 
 
-@kernel
+@bare_kernel
 def _march(
-    table: np.ndarray,
-    model: int,
-    margin: int,
-    by_columns: bool,
+    sweep: Sweep,
+    lengths: np.ndarray,
     back: bool,
     images: np.ndarray,
     sinograms: np.ndarray,
-    lanes: tuple[int, ...],
+    room: np.ndarray,
+    values: np.ndarray,
+    group: tuple[int, ...],
 ) -> None:
-    """Project `images` along the rays of `table` or, if `back`, add the back projection to them.
+    """Project `images` along the rays of a `sweep` or, if `back`, add the back projection to them.
 
     Args:
-        table: Records from `tabulate`, of rays that all step `by_columns` or all by rows.
-        model: LINE, STRIP or PIXEL.
-        margin: The zeros to put on each side of an image row, no fewer than a ray's taps.
+        lengths: The `length` of each of those rays.
         images: (slices, H, W).
-        sinograms: (slices, rays), of which only the rays of `table` are read or written.
-        lanes: A tuple with an entry for each vector lane, and at least one for each slice.
+        sinograms: (slices, rays), of which only the sweep's rays are read or written.
+        room: Scratch for the thickest band, (layers, columns, len(group), ROWS).
+        values: Zeros, (rays of the sweep, len(group)).
+        group: A tuple with an entry for each slice that a band holds, so that Numba knows their
+            number. It is no less than that of `images`.
     """
-    count = len(lanes)
-    rows, across = images.shape[:0:-1] if by_columns else images.shape[1:]
-    # The distances in the band between neighbouring pixels of a row, and between rows.
-    padded = across + 2 * margin
-    pixel_stride, row_stride = (1, padded | 1) if count == 1 else (BAND * count, count)
-    band = np.empty((padded + 1) * BAND * count, images.dtype)
-    inside = band[margin * pixel_stride :]
-    values = np.zeros((len(table), count), images.dtype)
-    weights = np.zeros((margin, BAND), images.dtype)
-    scratch = np.empty((6, BAND), images.dtype)
-    for m in range(BAND):  # Assigning arrays would take Numba seconds to compile.
-        scratch[ROW, m], scratch[ROW_START, m] = m, m * row_stride
-    quads = np.empty(4 * BAND, images.dtype)
-    starts = np.empty(BAND, np.int32)
+    table, starts, by_columns, sign, _, margin = sweep
+    rows, shears = images.shape[2] if by_columns else images.shape[1], SHEARS
+    while starts[shears - 1] == len(table):
+        shears -= 1
     if back:
         for r in range(len(table)):
             for s in range(len(images)):
-                values[r, s] = sinograms[s, table[r]["index"]] * table[r]["length"]
+                values[r, s] = sinograms[s, _unsigned(table[r]["index"])] * lengths[r]
 
-    for top in range(0, rows, BAND):
-        band[:] = 0
-        extent = top, min(BAND, rows - top), across, pixel_stride, row_stride
+    for top in range(0, rows, len(room) * ROWS):
+        band = room[: (rows - top + ROWS - 1) // ROWS]
+        clear(band)
         if not back:
-            _exchange(images, inside, extent, by_columns, back)
-        work = weights, starts, scratch, quads
-        _cross_band(
-            table, model, top, margin, across, pixel_stride, back, band, values, work, lanes
-        )
+            exchange(images, band, top, margin, by_columns, back)
+        for n in range(shears):
+            shear = shears - 1 - n if back else n  # The transpose takes the steps in reverse.
+            if n:
+                reshear(band, margin, sign * (shear + 1 if back else shear - 1), sign * shear)
+            _cross_band(sweep, shear, top, back, band, values, group)
         if back:
-            _exchange(images, inside, extent, by_columns, back)
+            exchange(images, band, top, margin, by_columns, back)
 
     if not back:
         for r in range(len(table)):
             for s in range(len(images)):
-                sinograms[s, table[r]["index"]] = values[r, s] * table[r]["length"]
+                sinograms[s, _unsigned(table[r]["index"])] = values[r, s] * lengths[r]
 
 
 @leaf
 def _cross_band(
-    table: np.ndarray,
-    model: int,
+    sweep: Sweep,
+    shear: int,
     top: int,
-    margin: int,
-    across: int,
-    pixel_stride: int,
     back: bool,
     band: np.ndarray,
     values: np.ndarray,
-    work: tuple[np.ndarray, ...],
-    lanes: tuple[int, ...],
+    group: tuple[int, ...],
 ) -> None:
-    """Add each ray's sum over one `band` of image rows to `values`, (rays, lanes).
+    """Add to `values` the sums over a `band` along the rays of one `shear` of a `sweep`.
 
-    If `back`, it instead spreads `values` over the band. The band starts at image row `top`, and
-    its rows have `across` pixels, `pixel_stride` apart, between margins. `work` is scratch.
+    If `back`, it instead spreads their `values` over the band, which starts at image row `top`.
     """
-    weights, starts, scratch, quads = work
-    count = len(lanes)
-    for r in range(len(table)):
-        ray = table[r]
-        # Rounding outwards adds rows in which the ray meets only the margin.
-        first = max(ray["first_row"] - top, 0) & ~1
-        last = min(ray["last_row"] - top, BAND)
+    shift, none = shifts(sweep.sign * shear, band), zero(band, WIDEST_LANES)
+    for r in range(sweep.starts[shear], sweep.starts[shear + 1]):
+        ray = sweep.table[_unsigned(r)]
+        first = max(ray["first_row"] - top, 0) // ROWS
+        last = min((ray["last_row"] - top + ROWS - 1) // ROWS, len(band))
         if first >= last:
             continue
-        taps = weigh(
-            ray, model, top, margin, across, pixel_stride, weights, starts, scratch, _BAND_ROWS
+        sums, layers = repeated(none, group), (first, last)
+        if back:
+            for s in range(len(group)):
+                sums = tuple_setitem(sums, s, splat(values[_unsigned(r), s], none))
+            _follow_ray(sweep, ray, shift, top, layers, band, sums, np.bool_(True))
+        else:
+            sums = _follow_ray(sweep, ray, shift, top, layers, band, sums, np.bool_(False))
+            store(values, r * len(group), load(values, r * len(group), group) + totals(sums))
+
+
+@leaf
+def _follow_ray(
+    sweep: Sweep,
+    ray: np.void,
+    shift: Any,
+    top: int,
+    layers: tuple[int, int],
+    band: np.ndarray,
+    sums: tuple[Any, ...],
+    back: bool,
+) -> tuple[Any, ...]:
+    """Return `sums`, a vector for each slice, plus a `ray`'s weighted pixels in some `layers`.
+
+    If `back`, it instead adds the weighted `sums` to those pixels. The `band` starts at image row
+    `top`, and `shift` is the vector of its rows' shifts.
+    """
+    slope, taps, skew = ray["slope"], ray["taps"], ray["skew"]
+    stride, lanes = len(sums) * ROWS, counting(band, WIDEST_LANES)
+    # The right edge of a column lies this far from the ray, less the ray's place in the first row.
+    edges, rows = shift - lanes * slope + 0.5, lanes + (top + layers[0] * ROWS)
+    width, step = splat(ray["width"], lanes), splat(ray["step"], lanes)
+    steepness = 1 / width if sweep.model == LINE else width
+    # Each layer is prepared while the one before is summed, which hides a long chain of latencies.
+    coming = _enter(ray, top, layers[0], band, sweep.margin, edges)
+    next_profile = trapezoid(width + step * rows, slope)
+    for layer in range(layers[0], layers[1]):
+        (at, edge), before = coming, splat(-0.5, lanes)
+        coming, last = (
+            _enter(ray, top, layer + 1, band, sweep.margin, edges),
+            at + (taps - 1) * stride,
         )
-        if count > 1:
-            value, odd = load(values, r * count, lanes), zero(values, lanes)
-            for t in range(taps):
-                for m in range(first, last, 2):
-                    a, b = _unsigned(m), _unsigned(m + 1)
-                    at_a, at_b = starts[a] + t * pixel_stride, starts[b] + t * pixel_stride
-                    if back:
-                        store(band, at_a, fma(weights[t, a], value, load(band, at_a, lanes)))
-                        store(band, at_b, fma(weights[t, b], value, load(band, at_b, lanes)))
-                    else:
-                        value = fma(weights[t, a], load(band, at_a, lanes), value)
-                        odd = fma(weights[t, b], load(band, at_b, lanes), odd)
-            store(values, r * count, fma(1, value, odd))
-            continue
-        for t in range(0, taps, 4):
-            _interleave(weights, t, taps, 2 if model == LINE else margin, quads)
-            even = uneven = zero(band, _QUAD)
-            factor = values[r, 0]
-            for block in range(first // WIDTH, (last + WIDTH - 1) // WIDTH):
-                for k in range(WIDTH // 2):
-                    m, at = block * WIDTH + k, (block * WIDTH + 2 * k) * 4
-                    at_a, at_b = starts[_unsigned(m)] + t, starts[_unsigned(m + WIDTH // 2)] + t
-                    quad_a, quad_b = load(quads, at, _QUAD), load(quads, at + 4, _QUAD)
-                    if back:
-                        store(band, at_a, fma(factor, quad_a, load(band, at_a, _QUAD)))
-                        store(band, at_b, fma(factor, quad_b, load(band, at_b, _QUAD)))
-                    else:
-                        even = fma(quad_a, load(band, at_a, _QUAD), even)
-                        uneven = fma(quad_b, load(band, at_b, _QUAD), uneven)
-            values[r, 0] += total(fma(1, even, uneven))
+        if sweep.model == STRIP:
+            profile, rows = next_profile, rows + ROWS
+            next_profile = trapezoid(width + step * rows, slope)
+            while at < last:
+                covered = trapezoid_integral(edge, profile)
+                sums = _apply(band, at, covered - before, sums, back)
+                at, edge, before = at + stride, edge + 1, covered
+            sums = _apply(band, at, 0.5 - before, sums, back)
+        elif sweep.model == LINE:
+            while at < last:
+                covered = box_integral(edge, steepness)
+                sums = _apply(band, at, covered - before, sums, back)
+                at, edge, before = at + stride, edge + 1, covered
+            sums = _apply(band, at, 0.5 - before, sums, back)
+        else:
+            centre, here, rows = edge - 0.5, width + step * rows, rows + ROWS
+            while at <= last:
+                sums = _apply(band, at, pixel_weight(centre, here, skew), sums, back)
+                at, centre = at + stride, centre + 1
+    return sums
 
 
-@inline
-def _interleave(weights: np.ndarray, t: int, taps: int, filled: int, quads: np.ndarray) -> None:
-    """Copy taps `t` to `t` + 3 of `weights`, (taps, BAND), side by side into `quads`.
+@leaf
+def _enter(
+    ray: np.void, top: int, layer: int, band: np.ndarray, margin: int, edges: Any
+) -> tuple[int, Any]:
+    """Return the flat index of a `ray`'s first column in one `layer` of a `band`, and its edges.
 
-    Those from number `taps` up to `filled` are zeroed first, since they hold an earlier ray's.
+    Those are the distances of that column's right edge from the ray, in each row. `edges` holds
+    them for a column that the ray crosses in the first row.
     """
-    none = weights.dtype.type(0)
-    for k in range(taps, min(t + 4, filled)):
-        for m in range(BAND):
-            weights[_unsigned(k), m] = none
-    for m in range(0, BAND, WIDTH):
-        at = t * BAND + m
-        first, second = load(weights, at, LANES), load(weights, at + BAND, LANES)
-        third, fourth = load(weights, at + 2 * BAND, LANES), load(weights, at + 3 * BAND, LANES)
-        store(quads, 4 * m, interleaved((first, second, third, fourth)))
+    # Positions count from a nearby column, so that float32 is as exact at any image size.
+    crossing, columns = ray["offset"] + ray["slope"] * (top + layer * ROWS), band.shape[1]
+    first = np.floor(crossing - ray["reach"]) + 1
+    column = min(max(int(first) + margin, 0), columns - ray["taps"])
+    return (layer * columns + column) * band.shape[2] * ROWS, edges + (first - crossing)
 
 
-@kernel
-def _exchange(
-    images: np.ndarray, band: np.ndarray, extent: tuple[int, ...], by_columns: bool, back: bool
-) -> None:
-    """Copy some rows (or, `by_columns`, columns) of `images` into `band`, or if `back` add it back.
+@leaf
+def _apply(
+    band: np.ndarray, at: int, weight: Any, sums: tuple[Any, ...], back: bool
+) -> tuple[Any, ...]:
+    """Return `sums` plus `weight` times each slice's vector in the column at the flat index `at`.
 
-    `extent` is the first row, the number of rows, the pixels in each, and the distances in the band
-    between pixels and between rows.
+    If `back`, it instead adds `weight` times `sums` to that column, and returns them as they are.
     """
-    top, rows, across, pixel_stride, row_stride = extent
-    flat, (slices, height, width) = images.ravel(), images.shape
-    corner = top if by_columns else top * width
-    lines, length = (across, rows) if by_columns else (rows, across)
-    if pixel_stride == 1 and back:
-        copy_rows(band, row_stride, flat[corner:], width, rows, across, by_columns, back)
-    elif pixel_stride == 1:
-        copy_rows(flat[corner:], width, band, row_stride, lines, length, by_columns, back)
-    else:  # A line of each slice makes a matrix, whose transpose has the slices in the lanes.
-        between, along = (pixel_stride, row_stride) if by_columns else (row_stride, pixel_stride)
-        turn = np.bool_(True)  # Numba would compile `copy_rows` anew for a literal.
-        for n in range(lines):
-            image, lanes = flat[corner + n * width :], band[n * between :]
-            if back:
-                copy_rows(lanes, along, image, height * width, length, slices, turn, back)
-            else:
-                copy_rows(image, height * width, lanes, along, slices, length, turn, back)
+    for s in range(len(sums)):
+        pixels = load(band, at + s * ROWS, WIDEST_LANES)
+        if back:
+            store(band, at + s * ROWS, pixels + weight * sums[s])
+        else:
+            sums = tuple_setitem(sums, s, sums[s] + weight * pixels)
+    return sums

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ctpddr.kernels.runtime.jit import bare_kernel, leaf
 from ctpddr.kernels.runtime.simd import LANES, WIDTH, fma, load, store
-from ctpddr.kernels.runtime.transposing import SIDE, copy_transposed
+from ctpddr.kernels.runtime.transposing import SIDE, copy_block
 
 
 def aligned(count: int, dtype: DTypeLike) -> np.ndarray:
@@ -54,10 +54,11 @@ def copy_rows(
     if turn:
         for j in range(0, columns, SIDE):
             for i in range(0, rows, SIDE):
-                copy_transposed(
+                copy_block(
                     (source, i * source_stride + j, source_stride),
                     (target, j * target_stride + i, target_stride),
                     (min(SIDE, rows - i), min(SIDE, columns - j)),
+                    True,
                     add,
                 )
         return

@@ -18,9 +18,18 @@ from numba.extending import intrinsic, models, register_model
 
 from ctpddr.internals.of_numba import emit_bounds_check
 
+
+def _compiles_for_avx512() -> bool:
+    """Return whether Numba targets AVX-512, going by the features under which it caches code."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        return bool(numba.config.ENABLE_AVX and binding.get_host_cpu_features().get("avx512f"))
+    return "+avx512f" in features.split(",")
+
+
 WIDTH = 8
 LANES = (0,) * WIDTH
-WIDEST_LANES = (0,) * 16 if binding.get_host_cpu_features().get("avx512f") else LANES
+WIDEST_LANES = (0,) * 16 if _compiles_for_avx512() else LANES
 """A tuple as long as the processor's vectors of float32."""
 
 
@@ -65,10 +74,10 @@ def emit_broadcast(context: Any, builder: Any, scalar: Any, source: Any, kind: V
     empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
     scalar = context.cast(builder, scalar, source, kind.dtype)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, _shuffle_mask([0] * kind.count))
+    return builder.shuffle_vector(first, empty, shuffle_mask([0] * kind.count))
 
 
-def _shuffle_mask(indices: list[int]) -> Any:
+def shuffle_mask(indices: list[int]) -> Any:
     """Return `indices` as the constant LLVM vector that picks the lanes of a shuffle."""
     return ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), indices)
 
@@ -206,7 +215,7 @@ def pair(typing: Any, even: Any, odd: Any, like: Any) -> Any:
             emit_broadcast(context, builder, arguments[n], signature.args[n], like) for n in (0, 1)
         )
         order = [lane + like.count * (lane % 2) for lane in range(like.count)]
-        return builder.shuffle_vector(*both, _shuffle_mask(order))
+        return builder.shuffle_vector(*both, shuffle_mask(order))
 
     return like(even, odd, like), emit_ir
 
@@ -222,7 +231,7 @@ def pair_total(typing: Any, vector: Any) -> Any:
         while (count := count // 2) > 1:
             halves = ([*range(start, start + count)] for start in (0, count))
             sums = builder.fadd(
-                *(builder.shuffle_vector(sums, sums, _shuffle_mask(h)) for h in halves)
+                *(builder.shuffle_vector(sums, sums, shuffle_mask(h)) for h in halves)
             )
         lanes = [builder.extract_element(sums, ir.IntType(32)(n)) for n in (0, 1)]
         return context.make_tuple(builder, kind, lanes)
@@ -245,24 +254,3 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp), emit_ir
-
-
-@intrinsic
-def interleaved(typing: Any, rows: Any) -> Any:
-    """Return one vector of 32 numbers that interleaves the four vectors in the tuple `rows`.
-
-    It holds lane 0 of all four, and then lanes 4, 1, 5, 2, 6, 3 and 7. That order spares the slow
-    shuffles across the halves of a register.
-    """
-
-    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit the shuffles that interleave four vectors, and return the long vector."""
-        a, b, c, d = (builder.extract_value(arguments[0], n) for n in range(4))
-        halves = (
-            builder.shuffle_vector(*pair, _shuffle_mask([*range(2 * WIDTH)]))
-            for pair in ((a, b), (c, d))
-        )
-        order = [row * WIDTH + lane for lane in (0, 4, 1, 5, 2, 6, 3, 7) for row in range(4)]
-        return builder.shuffle_vector(*halves, _shuffle_mask(order))
-
-    return Vector(rows.dtype.dtype, 4 * WIDTH)(rows), emit_ir

@@ -1,5 +1,6 @@
-"""Transposition of a square block of numbers in registers. The conventions are those of `simd`."""
+"""Copies and transposes of a block of numbers in registers. The conventions are those of `simd`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -11,7 +12,7 @@ from ctpddr.internals.of_numba import emit_bounds_check
 from ctpddr.kernels.runtime.simd import WIDEST_LANES, WIDTH, Vector, emit_broadcast
 
 SIDE = len(WIDEST_LANES)
-"""The side of the blocks that `copy_transposed` takes."""
+"""The side of the blocks that `copy_block` takes."""
 
 _WORD = ir.IntType(32)
 
@@ -29,37 +30,44 @@ def transposed(typing: Any, rows: Any) -> Any:
 
 
 @intrinsic
-def copy_transposed(typing: Any, source: Any, target: Any, shape: Any, add: Any) -> Any:
-    """Write the transpose of a block of one flat array into another or, if `add`, add it there.
+def copy_block(typing: Any, source: Any, target: Any, shape: Any, turn: Any, add: Any) -> Any:
+    """Copy a block of one contiguous array into another, as `frames.copy_rows` does a matrix.
 
     Args:
-        source, target: Each a tuple of an array, the block's first index and its rows' distance.
+        source, target: Each a tuple of an array, the block's first flat index, and the distance
+            between its rows.
         shape: The numbers of the source's rows and columns, from 1 to SIDE.
+        turn: Whether to write the transpose.
+        add: Whether to add to `target` rather than overwrite it.
     """
-    kind = Vector(source[0].dtype, SIDE)
 
     def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         """Emit plain code for a whole block and masked code for any other. Return Numba's dummy."""
-        rows, columns = (builder.extract_value(arguments[2], n) for n in (0, 1))
-        whole = builder.and_(*(builder.icmp_signed("==", n, n.type(SIDE)) for n in (rows, columns)))
-        with builder.if_else(whole, likely=True) as branches:
-            for branch, masked in zip(branches, (False, True), strict=True):
-                with branch:
-                    read = _Block(context, builder, source, arguments[0], (rows, columns), masked)
-                    write = _Block(context, builder, target, arguments[1], (columns, rows), masked)
-                    vectors = _emit_transpose(builder, [read.load(n) for n in range(SIDE)])
-                    with builder.if_else(arguments[3]) as (adding, overwriting):
-                        with adding:
-                            for n, vector in enumerate(vectors):
-                                write.store(n, builder.fadd(vector, write.load(n)))
-                        with overwriting:
-                            for n, vector in enumerate(vectors):
-                                write.store(n, vector)
+        sides = [builder.extract_value(arguments[2], n) for n in (0, 1)]
+        whole = builder.and_(*(builder.icmp_signed("==", n, n.type(SIDE)) for n in sides))
+        for masked in _emit_both_cases(builder, builder.not_(whole)):
+            read = _Block(context, builder, source, arguments[0], sides, masked)
+            rows = [read.load(n) for n in range(SIDE)]
+            for turned in _emit_both_cases(builder, arguments[3]):
+                vectors = _emit_transpose(builder, rows) if turned else rows
+                extent = sides[::-1] if turned else sides
+                write = _Block(context, builder, target, arguments[1], extent, masked)
+                for adds in _emit_both_cases(builder, arguments[4]):
+                    for n, vector in enumerate(vectors):
+                        write.store(n, builder.fadd(vector, write.load(n)) if adds else vector)
         return context.get_dummy_value()
 
-    fits = source[0].dtype == target[0].dtype == kind.dtype
-    signature = types.none(source, target, types.UniTuple(types.intp, 2), types.boolean)
-    return (signature, emit_ir) if fits else None
+    flag, sides = types.boolean, types.UniTuple(types.intp, 2)
+    fits = source[0].dtype == target[0].dtype
+    return (types.none(source, target, sides, flag, flag), emit_ir) if fits else None
+
+
+def _emit_both_cases(builder: Any, condition: Any) -> Iterator[bool]:
+    """Emit a branch on `condition`. Yield True within its first arm, and False in the other."""
+    with builder.if_else(condition) as arms:
+        for arm, holds in zip(arms, (True, False), strict=True):
+            with arm:
+                yield holds
 
 
 class _Block:

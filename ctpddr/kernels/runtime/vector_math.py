@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from ctpddr.kernels.runtime.simd import Vector, emit_broadcast
+from ctpddr.kernels.runtime.simd import Vector, emit_broadcast, shuffle_mask
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
@@ -47,11 +47,13 @@ def _emit_vectors(context: Any, builder: Any, signature: Any, arguments: Any) ->
     ]
 
 
-def _emit_call(builder: Any, name: str, kind: Vector, vector: Any, result: Any) -> Any:
-    """Emit LLVM's function `name` of a `kind` of `vector`, and return its `result`-typed value."""
+def _emit_call(builder: Any, name: str, kind: Vector, vectors: Any, result: Any) -> Any:
+    """Emit LLVM's function `name` of a `kind` of `vectors`, and return its `result`-typed value."""
     name = f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}"
-    function = builder.module.declare_intrinsic(name, fnty=ir.FunctionType(result, [vector.type]))
-    return builder.call(function, [vector], fastmath=("nnan", "nsz"))
+    signature = ir.FunctionType(result, [vector.type for vector in vectors])
+    return builder.call(
+        builder.module.declare_intrinsic(name, fnty=signature), vectors, fastmath=("nnan", "nsz")
+    )
 
 
 def _emit_choice(builder: Any, comparison: str, first: Any, second: Any) -> Any:
@@ -93,6 +95,18 @@ def clamped(typing: Any, vector: Any, low: Any, high: Any) -> Any:
     return vector(vector, low, high), emit_ir
 
 
+@intrinsic
+def chosen(typing: Any, keys: Any, key: Any, matching: Any, other: Any) -> Any:
+    """Return `matching` in the lanes where `keys` equals the scalar `key`, and else `other`."""
+
+    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit a comparison and a selection, and return the selected vector."""
+        vectors = _emit_vectors(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered("==", *vectors[:2]), *vectors[2:])
+
+    return keys(keys, key, matching, other), emit_ir
+
+
 def _lane_wise(name: str) -> Any:
     """Return the intrinsic that applies LLVM's function `name` to each lane of a vector."""
 
@@ -101,7 +115,7 @@ def _lane_wise(name: str) -> Any:
 
         def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             """Emit the call of LLVM's function, and return its result."""
-            return _emit_call(builder, name, vector, arguments[0], arguments[0].type)
+            return _emit_call(builder, name, vector, arguments, arguments[0].type)
 
         return vector(vector), emit_ir
 
@@ -112,15 +126,49 @@ absolute, floored, root = map(_lane_wise, ("fabs", "floor", "sqrt"))
 
 
 @intrinsic
+def with_sign(typing: Any, vector: Any, signs: Any) -> Any:
+    """Return the magnitudes of `vector`, each with the sign of the same lane of `signs`."""
+
+    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the call of LLVM's `copysign`, and return its result."""
+        return _emit_call(builder, "copysign", vector, arguments, arguments[0].type)
+
+    return vector(vector, vector), emit_ir
+
+
+@intrinsic
 def largest(typing: Any, vector: Any) -> Any:
     """Return the largest of the lanes, none of which may hold NaN."""
 
     def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         """Emit the reduction of a vector to its maximum, and return that scalar."""
         element = arguments[0].type.element
-        return _emit_call(builder, "vector.reduce.fmax", vector, arguments[0], element)
+        return _emit_call(builder, "vector.reduce.fmax", vector, arguments, element)
 
     return vector.dtype(vector), emit_ir
+
+
+@intrinsic
+def totals(typing: Any, vectors: Any) -> Any:
+    """Return the vector whose lane n is the sum of the lanes of `vectors[n]`.
+
+    The tuple's length must be a power of two, and no greater than the number of lanes.
+    """
+    kind = Vector(vectors.dtype.dtype, len(vectors))
+
+    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit sums of even and odd lanes, merging two vectors at a time, and return the last."""
+        sums = [builder.extract_value(arguments[0], n) for n in range(kind.count)]
+        while len(sums) > 1 or sums[0].type.count > kind.count:
+            pairs = zip(sums[::2], sums[1::2], strict=True) if sums[1:] else [(sums[0], sums[0])]
+            lanes = sums[0].type.count * min(2, len(sums))
+            masks = [shuffle_mask([*range(start, lanes, 2)]) for start in (0, 1)]
+            sums = [
+                builder.fadd(*(builder.shuffle_vector(*two, m) for m in masks)) for two in pairs
+            ]
+        return sums[0]
+
+    return kind(vectors), emit_ir
 
 
 @intrinsic
