@@ -44,7 +44,7 @@ def save(geometry):
     ("geometry", "flags"),
     [
         (CONE, ["--cone"]),
-        (CONE, ["--cone", "--method", "fbp", "--memory", "0.5M"]),
+        (CONE, ["--cone", "--method", "fbp", "--memory", "0.49M"]),
         (SliceStack(ParallelBeam(24, 20), 64), ["--volume"]),
         (CONE, ["--cone", "--prior", "directional", "--memory", "5M"]),
     ],
