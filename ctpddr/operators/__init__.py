@@ -5,6 +5,7 @@ projector         The native projector, which picks a kernel for the geometry an
 kernel_cache      Which projectors share a kernel, and when its tables are freed
 view_ranges       Projections into a subset of the views, and back from it
 ray_tables        A geometry as the table of rays that kernels read
+quarter_turns     A quicker fan beam for a few slices
 slicewise         A projector of slices, applied to volumes
 fbp               Filtered back projection
 gradient          Finite differences and their adjoint

@@ -24,6 +24,7 @@ from ctpddr.kernels.parallel.shear import ShearKernel
 from ctpddr.kernels.rays import Rays
 from ctpddr.operators.kernel_cache import KernelCache
 from ctpddr.operators.pair import Direction, ProjectorPair
+from ctpddr.operators.quarter_turns import fan_kernel
 from ctpddr.operators.ray_tables import trace, trace_cone
 
 _LEAST_APPROXIMATED_SIDE = 96
@@ -105,7 +106,7 @@ KERNELS[ParallelBeam] = Kernels(
     _slice_builder(_parallel_kernel),
     approximate=_slice_builder(_approximate_parallel_kernel),
 )
-KERNELS[FanBeam] = Kernels(_slice_builder(lambda geometry, rays: MarchKernel(rays)), lanes=8)
+KERNELS[FanBeam] = Kernels(_slice_builder(fan_kernel), lanes=8)
 KERNELS[ConeBeam] = Kernels(_build_cone_kernel, models=CONE_MODELS, unmatched="pixel")
 
 

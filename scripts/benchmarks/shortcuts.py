@@ -17,11 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr import ConeBeam, ParallelBeam, Reconstructor
+from ctpddr import ConeBeam, FanBeam, ParallelBeam, Reconstructor
 from ctpddr.geometry import Geometry
 from ctpddr.kernels.runtime.threads import by_rows
 from ctpddr.kernels.tv import stencils
-from ctpddr.operators import projector
+from ctpddr.operators import projector, quarter_turns
 from ctpddr.phantoms import add_noise, shepp_logan
 from ctpddr.priors.tv import TotalVariation
 from ctpddr.priors.tv_fused import FusedPddr
@@ -50,6 +50,7 @@ def with_and_without() -> Iterator[str]:
     """a default solve with each optional piece, and the ratio of the time without it"""
     yield fused_tv(ParallelBeam(400, 40), rounds=5)
     yield fused_tv(ConeBeam(64, 40, bin_width=2, source_to_axis=200, source_to_detector=400), 2)
+    yield turned_fan(400, 40, rounds=5)
     yield gridding(1024, 750, rounds=2)
     yield gridding(1536, 1200, rounds=1)
     yield second_process(400, rounds=1)
@@ -63,6 +64,16 @@ def fused_tv(geometry: Geometry, rounds: int) -> str:
         "plain torch": partial(mock.patch.object, FusedPddr, "suits", lambda problem: False),
     }
     return _compare_solves(geometry, variants, rounds)
+
+
+def turned_fan(size: int, views: int, rounds: int) -> str:
+    """Return a line that compares a fan beam's solve with and without quarter turns."""
+    fan = FanBeam(size, views, bin_width=2, source_to_axis=2 * size, source_to_detector=4 * size)
+    variants: dict[str, Patch] = {
+        "quarter turns": nullcontext,
+        "without them": partial(mock.patch.object, quarter_turns, "_MOST_TURNED_SLICES", 0),
+    }
+    return _compare_solves(fan, variants, rounds)
 
 
 def gridding(size: int, views: int, rounds: int) -> str:

@@ -82,17 +82,17 @@ class MarchKernel(CpuKernel):
         self.table, self.lengths = table.take(order), rays.length.ravel()[order]
         self.starts = np.searchsorted(classes[order], np.arange(4 * SHEARS + 1))
 
-    def subset(self, views: slice) -> Self:
-        """Return the kernel of some of the views, from this one's tables."""
+    def subset(self, views: slice | np.ndarray) -> Self:
+        """Return the kernel of some `views`, a slice or distinct indices, from these tables."""
         kernel, (total, bins) = copy.copy(self), self.sinogram_shape
         numbers = np.full((total, bins), -1, np.int32)
-        some = numbers[views]
-        some[:] = np.arange(some.size).reshape(some.shape)
+        shape = numbers[views].shape
+        numbers[views] = np.arange(shape[0] * bins).reshape(shape)
         indices = numbers.take(self.table["index"])
         kept = np.flatnonzero(indices >= 0)
         kernel.table, kernel.lengths = self.table.take(kept), self.lengths[kept]
         kernel.table["index"] = indices[kept]
-        kernel.starts, kernel.sinogram_shape = np.searchsorted(kept, self.starts), some.shape
+        kernel.starts, kernel.sinogram_shape = np.searchsorted(kept, self.starts), shape
         return kernel
 
     def _group_size(self, slices: int, workers: int) -> int:
