@@ -104,7 +104,8 @@ def slabs() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         run = partial(_reconstruct, Path(folder))
         run(16, views, cap)  # Compiles the kernels.
-        start_up = run(16, views, cap, "--max-iter=1")[1]
+        run(16, views, cap, "--method=fbp")
+        start_up = run(16, views, cap, "--method=fbp")[1]
         divided, seconds, peak, step = run(depth, views, cap)
         yield (
             f"{depth} slices of {_GROWING_SIDE} x {_GROWING_SIDE} from {views} views, in slabs of "

@@ -25,6 +25,21 @@ def test_bands_of_rows_add_up_to_the_whole_back_projection(lanes, pixel, monkeyp
     assert distance(volume.double(), whole[2:, 5:24, 1:]) < 1e-5
 
 
+@pytest.mark.parametrize("lanes", [8, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("pixel", [0.97, 1.45])
+def test_no_voxel_is_wrong_where_two_vectors_begin_to_share_their_rows(lanes, pixel, monkeypatch):
+    monkeypatch.setattr(feldkamp, "WIDEST_LANES", (0,) * lanes)
+    cone = ConeBeam((150, 20, 20), 7, 33, 2.0, pixel, rows=170, center_row=80.3, **LENGTHS)
+    views = torch.rand(cone.sinogram_shape, generator=torch.Generator().manual_seed(0))
+    volume = torch.zeros(cone.size)
+    for first in 0, 90:
+        fbp.add_back_projection(
+            volume, cone, views[first : first + 90], tuple(map(range, cone.size)), first
+        )
+    whole = fbp._cone_back_projection(Projector(cone), views.double()[None])[0]
+    assert (volume - whole).abs().max() < 1e-4 * whole.max()
+
+
 def test_a_fan_has_the_same_fbp_in_the_kernel_and_in_torch():
     projector = Projector(FanBeam((21, 34), 25, 33, 2.0, **LENGTHS))
     data = torch.rand(19, 25, 33, generator=torch.Generator().manual_seed(0))

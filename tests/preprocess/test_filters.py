@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ctpddr.preprocess.filters import median, running_max, running_median
+from ctpddr.preprocess.filters import median, percentile, running_max, running_median
 
 
 @pytest.mark.parametrize("shape", [(1, 9), (4, 30), (60, 70)])
@@ -28,3 +28,10 @@ def test_a_running_median_of_many_values_equals_scipys(window, axis):
 def test_the_median_equals_numpys(shape, axis):
     values = np.random.default_rng(0).random(shape)
     np.testing.assert_array_equal(median(values, axis), np.median(values, axis))
+
+
+@pytest.mark.parametrize("count", [1, 2, 101, 5000])
+@pytest.mark.parametrize("percent", [0, 37.5, 97, 100])
+def test_a_percentile_equals_numpys(count, percent):
+    values = np.random.default_rng(0).random(count)
+    assert percentile(values, percent) == pytest.approx(np.percentile(values, percent))

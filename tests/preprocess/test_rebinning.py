@@ -26,6 +26,14 @@ def test_a_rebinned_fan_is_the_parallel_scan():
     assert np.std(parallel[0] - exact(360)) < 0.015 < np.std(exact(360, fan=True) - exact(360))
 
 
+def test_a_short_scan_is_rebinned_alike_a_few_views_at_a_time(monkeypatch):
+    arguments = exact(230, fan=True)[None], angles(230), CENTER, FOCAL_LENGTH
+    at_once = rebinned(*arguments)
+    monkeypatch.setattr("ctpddr.preprocess.rebinning._REBINNED_AT_ONCE", 700)
+    np.testing.assert_equal(rebinned(*arguments), at_once)
+    assert 0 < len(at_once[1]) < len(angles(230))
+
+
 def test_shifted_slices_are_those_of_another_center():
     values, weights = shifted(np.stack([exact(), exact()]), None, np.array([2.3, -0.6]))
     assert np.std(values - [exact(center=CENTER + 2.3), exact(center=CENTER - 0.6)]) < 0.005
