@@ -37,13 +37,17 @@ def fdk_command() -> Iterator[str]:
         f"--memory {_GROWING_CAP}: {base[0]:.1f} s, {base[1] / 2**20:.0f} MB"
     )
     for name, rows, views in ("views", 1, 10), ("slices", 10, 1):
-        larger = _cone(_GROWING_SIDE, rows * _GROWING_ROWS, views * _GROWING_VIEWS)
+        # A wider cone would be more work: neighbouring chunks would share more rows.
+        larger = _cone(_GROWING_SIDE, rows * _GROWING_ROWS, views * _GROWING_VIEWS, farther=rows)
         yield growth(name, base, _measure(larger, _GROWING_CAP), start_up)
 
 
-def _cone(side: int, rows: int, views: int) -> ConeBeam:
-    """Return a cone beam that magnifies twice, with a row to a slice and a bin to a pixel."""
-    distance = 3 * max(side, rows)
+def _cone(side: int, rows: int, views: int, farther: int = 1) -> ConeBeam:
+    """Return a cone beam that magnifies twice, with a row to a slice and a bin to a pixel.
+
+    The source is `farther` times three widths of the image from the axis.
+    """
+    distance = 3 * side * farther
     lengths = {"source_to_axis": distance, "source_to_detector": 2 * distance}
     return ConeBeam((rows, side, side), views, side, 2.0, rows=rows, **lengths)  # type: ignore[arg-type]
 
