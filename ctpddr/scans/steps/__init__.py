@@ -24,6 +24,7 @@ from ctpddr.scans.steps.base import END, REPAIRS, Step, Upstream
 _MOST_RAYS_PARSED, _MOST_RAYS_COPIED = 2**26, 2**23
 _MOST_RAYS_UNPACKED = 2**30  # into a scratch file, so that fewer passes decode all projections
 _LEAST_ROWS_READ = 8  # Each read of a series of projections opens every file.
+_MOST_ROWS_COPIED = 128  # More would save no time, and take room from the slices.
 
 
 @cache
@@ -71,8 +72,10 @@ def rows_key(code: str) -> str:
 def rows_read_at_once(reading: Reading) -> int:
     """Return the most stored rows that are read in one go."""
     stored = reading.detector.stored
-    most = _MOST_RAYS_PARSED if stored.array.fragile else _MOST_RAYS_COPIED
-    return max(1, most // (len(range(stored.views)[reading.views]) * stored.bins))
+    rays = len(range(stored.views)[reading.views]) * stored.bins
+    if stored.array.fragile:
+        return max(1, _MOST_RAYS_PARSED // rays)
+    return max(1, min(_MOST_RAYS_COPIED // rays, _MOST_ROWS_COPIED))
 
 
 def _each_through(
