@@ -19,6 +19,7 @@ from scripts.benchmarks import (
     forecasts,
     full_size,
     launches,
+    many_views,
     pairs,
     peers,
     priors,
@@ -44,6 +45,8 @@ SECTIONS = {
     "busy": waiting.busy_machine,
     "cold": waiting.first_run,
     "volumes": volumes.against_peers,
+    "views": many_views.against_peers,
+    "subsets": many_views.against_all_views,
     "bytes": volumes.bytes_a_voxel_and_a_ray,
     "slabs": volumes.slabs,
     "fdk": full_size.fdk_command,
@@ -62,7 +65,7 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     on_request = "weight", "priors", "alarms", "slabs", "fdk", "blocks", "forecast", "shortcuts"
-    usual = [name for name in SECTIONS if name not in on_request]
+    usual = [name for name in SECTIONS if name not in (*on_request, "subsets")]
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=usual)
     sections = parser.parse_args().only
     print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from ctpddr.operators import sinogram_stats
 from ctpddr.priors import guided_tv, tv
 from ctpddr.reconstruction import steps
-from scripts.fitting import directional, losses, objects
+from scripts.fitting import directional, losses, objects, passes
 from scripts.fitting.search import search
 
 _CP = {name for name in steps.FITTED._fields if name.startswith("cp_")}
@@ -41,11 +41,13 @@ FITS: dict[str, tuple[Sequence[Any], Any, Callable[..., losses.Loss], str, int, 
         2,
     ),
 }
+# Fits by stochastic gradients: the function; then cases, their largest size, and steps.
+DESCENTS = {"directional": (directional.fit, 200, 192, 70), "passes": (passes.fit, 110, 168, 150)}
 
 
 def main() -> None:
     """Run the chosen fits. Print each loss before and after, and the constants that were found."""
-    every = [*FITS, "directional"]
+    every = [*FITS, *DESCENTS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=every, default=every)
     parser.add_argument("--seed", type=int, default=0, choices=range(objects.UNSEEN // 10**4))
@@ -56,9 +58,10 @@ def main() -> None:
     )
     args = parser.parse_args()
     for name in args.only:
-        if name == "directional":
-            sizes = args.cases or 200, args.largest or 192, args.sweeps or 70
-            print(*directional.fit(args.seed * 10**4, *sizes), sep="\n")
+        if name in DESCENTS:
+            fit, count, largest, sweeps = DESCENTS[name]
+            sizes = args.cases or count, args.largest or largest, args.sweeps or sweeps
+            print(*fit(args.seed * 10**4, *sizes), sep="\n")
             continue
         modules, names, prepare, unit, count, largest, sweeps = FITS[name]
         count, shipped = args.cases or count, [module.FITTED for module in modules]

@@ -118,7 +118,7 @@ def comparison(folder: Path, quick: bool) -> Iterator[str]:
             tau = theory.certified_steps(2, 0.1, float(np.hypot(size, 8**0.5)), d).tau
             yield f"The theorem gives tau = {tau:.4g}."
             printed["pddr-mismatched, certified"] = {"method": METHODS[1], "steps": "certified"}
-        automatic = {method: {"method": method} for method in METHODS[:-1]}
+        automatic = {method: {"method": method, "subsets": 1} for method in METHODS[:-1]}
         for steps, methods in ("printed", printed), ("automatic", automatic):
             builders = {
                 name: partial(Reconstructor, pair, **_WEIGHTS, **options)

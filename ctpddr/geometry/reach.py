@@ -39,6 +39,23 @@ def slices_seen(geometry: Geometry, rows: range, radius: float | None = None) ->
     return range(math.floor(low[rows[0]] + 0.5), math.ceil(high[rows[-1]] + 0.5))
 
 
+def rows_a_slice(geometry: Geometry) -> float:
+    """Return how many detector rows see one slice at the axis, as a fraction."""
+    return 1 / float(np.ptp(_slices_at(geometry, np.arange(2), 0.0)))
+
+
+def well_seen(geometry: Geometry) -> range:
+    """Return the slices that every view sees in the inner half of their width.
+
+    Fewer rays see the others, so the prior decides them more than the data. The range may be empty.
+    """
+    rows, radius = geometry.sinogram_shape[0], min(geometry.size[1:]) * geometry.pixel_size / 4
+    edges = [_slices_at(geometry, np.array([-0.5, rows - 0.5]), side * radius) for side in (-1, 1)]
+    low, high = np.max(edges, axis=0)[0], np.min(edges, axis=0)[1]
+    seen = range(math.ceil(low + 0.5 - 1e-6), math.floor(high + 0.5 + 1e-6))
+    return overlap(seen, range(geometry.size[0]))
+
+
 def overlap(one: range, other: range) -> range:
     """Return the intersection of two ranges."""
     return range(max(one.start, other.start), min(one.stop, other.stop))

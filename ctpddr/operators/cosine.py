@@ -46,6 +46,19 @@ def cosine_filter(images: Tensor, gains: Tensor) -> Tensor:
     return by_matrices(work, gains)[kept].contiguous()
 
 
+def gaussian_smoother(images: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return a function that blurs tensors shaped like `images` with a discrete Gaussian.
+
+    `scale`, (B,), is each problem's standard deviation in pixels.
+    """
+    variance = scale.square().view(-1, *[1] * (images.ndim - 1))
+    axes = (
+        images.new_tensor(np.cos(axis) - 1) for axis in frequencies(quick_size(images.shape[1:]))
+    )
+    gains = math.prod((variance * axis).clamp(min=-20).exp() for axis in axes)
+    return lambda values: cosine_filter(values, torch.as_tensor(gains))
+
+
 def multiplier(gains: np.ndarray) -> Scaling:
     """Return the `Scaling` that multiplies the cosine coefficients by the table `gains`."""
     return lambda block, columns: np.multiply(block, gains[..., columns], out=block)

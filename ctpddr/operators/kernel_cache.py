@@ -16,9 +16,9 @@ from ctpddr.kernels.gpu.choice import Kernel
 _MOST_KEPT_KERNELS = 12
 _MOST_KEPT_RAYS = 2**22  # in all of them together, at up to 90 bytes each
 
-Builder = Callable[[Geometry, str, torch.device, bool], Kernel]
-"""Returns the kernel of a geometry, a model and a device: the approximate one, or the exact."""
-_Key = tuple[Geometry, str, torch.device, bool]
+Builder = Callable[[Geometry, str, torch.device], Kernel]
+"""Returns the kernel of a geometry, a model and a device."""
+_Key = tuple[Geometry, str, torch.device]
 
 
 class KernelCache:
@@ -29,11 +29,9 @@ class KernelCache:
         self._living: weakref.WeakValueDictionary[_Key, Kernel] = weakref.WeakValueDictionary()
         self._kept: list[tuple[Kernel, int]] = []  # with their numbers of rays, the latest first
 
-    def __call__(
-        self, geometry: Geometry, model: str, device: torch.device, approximate: bool
-    ) -> Kernel:
+    def __call__(self, geometry: Geometry, model: str, device: torch.device) -> Kernel:
         """Return the living kernel for these arguments, or else build one."""
-        key, rays = (geometry, model, device, approximate), geometry.views * geometry.bins
+        key, rays = (geometry, model, device), geometry.views * geometry.bins
         kernel = self._living.get(key)
         if kernel is None:
             kernel = self._living[key] = self.__wrapped__(*key)

@@ -64,17 +64,6 @@ class ProjectorPair(nn.Module):
         """
         raise NotImplementedError
 
-    def can_approximate(self, batch: Tensor) -> bool:
-        """Return whether `approximate` takes tensors like `batch`, and would speed up a solve."""
-        return False
-
-    def approximate(self, batch: Tensor, direction: Direction) -> Tensor:
-        """Return a quicker estimate of `compute`, some percent off in the finest detail.
-
-        Solvers correct for that error. Call it only if `can_approximate` allows.
-        """
-        raise NotImplementedError
-
     def with_geometry(self, geometry: Geometry) -> "ProjectorPair | None":
         """Return the same kind of pair on another geometry, or None if it is tied to its own."""
         return None

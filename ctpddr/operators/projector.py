@@ -18,8 +18,6 @@ from ctpddr.kernels.cone.kernel import cone_kernel
 from ctpddr.kernels.cone.rays import CONE_MODELS
 from ctpddr.kernels.fan.march import MarchKernel
 from ctpddr.kernels.gpu.choice import Kernel, device_kernel
-from ctpddr.kernels.parallel.gridding import GriddingKernel
-from ctpddr.kernels.parallel.phases import PhaseKernel
 from ctpddr.kernels.parallel.shear import ShearKernel
 from ctpddr.kernels.rays import Rays
 from ctpddr.operators.kernel_cache import KernelCache
@@ -27,12 +25,6 @@ from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.quarter_turns import fan_kernel
 from ctpddr.operators.ray_tables import trace, trace_cone
 
-_LEAST_APPROXIMATED_SIDE = 96
-# Approximating the rough `line` model would slow a solve down.
-_APPROXIMATED_MODELS = {"strip", "joseph", "pixel"}
-# Below either of these, `PhaseKernel` is quicker than `GriddingKernel`.
-_LEAST_GRIDDED_VIEWS = 500
-_LEAST_GRIDDED_RAYS = 750_000
 # A window narrower than this share of its block is quicker to project ray by ray.
 _NARROW_WINDOW = 0.3
 
@@ -41,19 +33,16 @@ class Kernels(NamedTuple):
     """The projection kernels of one type of geometry.
 
     Attributes:
-        build: `build(geometry, model, device)` returns the exact kernel.
+        build: `build(geometry, model, device)` returns the kernel.
         lanes: How many problems that kernel projects at once.
         models: The models that it has.
         unmatched: The back model that mismatched methods take by default.
-        approximate: Like `build`, for the CPU kernel of `ProjectorPair.approximate`, if there is
-            one.
     """
 
     build: Callable[[Any, str, torch.device], Kernel]
     lanes: int = 1
     models: tuple[str, ...] = MODELS
     unmatched: str = "line"
-    approximate: Callable[[Any, str, torch.device], Kernel] | None = None
 
 
 def _slice_builder(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., Kernel]:
@@ -71,19 +60,13 @@ def _slice_builder(on_cpu: Callable[[Geometry, Rays], Kernel]) -> Callable[..., 
 
 
 def _parallel_kernel(geometry: Geometry, rays: Rays) -> Kernel:
-    """Return the exact CPU kernel of a parallel beam.
+    """Return the CPU kernel of a parallel beam.
 
     Shearing costs the same however few bins there are, so it does not suit a narrow window.
     """
     share = geometry.bins * geometry.bin_width / (max(geometry.size) * geometry.pixel_size)
     narrow = not geometry.centred and share < _NARROW_WINDOW
     return MarchKernel(rays) if narrow else ShearKernel(rays)
-
-
-def _approximate_parallel_kernel(geometry: Geometry, rays: Rays) -> Kernel:
-    """Return the quicker approximate CPU kernel: gridding for many views, and otherwise phases."""
-    least = max(_LEAST_GRIDDED_VIEWS, _LEAST_GRIDDED_RAYS / max(geometry.size))
-    return (GriddingKernel if geometry.views >= least else PhaseKernel)(rays)
 
 
 def _build_cone_kernel(geometry: ConeBeam | Block, model: str, device: torch.device) -> Kernel:
@@ -102,10 +85,7 @@ class _KernelTable(ByGeometry[Kernels]):
 
 
 KERNELS = _KernelTable("projection kernel")
-KERNELS[ParallelBeam] = Kernels(
-    _slice_builder(_parallel_kernel),
-    approximate=_slice_builder(_approximate_parallel_kernel),
-)
+KERNELS[ParallelBeam] = Kernels(_slice_builder(_parallel_kernel))
 KERNELS[FanBeam] = Kernels(_slice_builder(fan_kernel), lanes=8)
 KERNELS[ConeBeam] = Kernels(_build_cone_kernel, models=CONE_MODELS, unmatched="pixel")
 
@@ -144,7 +124,7 @@ class Projector(ProjectorPair, rebuilt=True):
                 f"a {geometry.beam} has no {missing.pop()} model; choose from {', '.join(known)}"
             )
         self.model, self.back_model = model, back_model
-        self._kernels: dict[tuple[str, torch.device, bool], Kernel] = {}
+        self._kernels: dict[tuple[str, torch.device], Kernel] = {}
 
     @property
     def description(self) -> str:
@@ -152,23 +132,9 @@ class Projector(ProjectorPair, rebuilt=True):
         return f"{self.model}/{self.back_model}"
 
     def compute(self, batch: Tensor, direction: Direction) -> Tensor:
-        """Return one `direction` applied to `batch` by the exact kernel, without autograd."""
-        return self._apply_kernel(batch, direction, approximate=False)
-
-    def can_approximate(self, batch: Tensor) -> bool:
-        """Return whether an approximate kernel would speed up a solve on tensors like `batch`.
-
-        That needs float32 on a CPU, a large enough image, a geometry that has such a kernel, models
-        other than `line`, and no subclass that overrides `compute`.
-        """
-        known = KERNELS.of(self.geometry).approximate and type(self).compute is Projector.compute
-        large = min(self.geometry.size) >= _LEAST_APPROXIMATED_SIDE
-        smooth = {self.model, self.back_model} <= _APPROXIMATED_MODELS
-        return bool(known) and large and smooth and batch.is_cpu and batch.dtype == torch.float32
-
-    def approximate(self, batch: Tensor, direction: Direction) -> Tensor:
-        """Return one `direction` applied to `batch` by the quicker, approximate kernel."""
-        return self._apply_kernel(batch, direction, approximate=True)
+        """Return one `direction` applied to `batch`, without autograd."""
+        kernel = self._kernel_for(direction, batch.device)
+        return kernel.forward(batch) if direction in ("R", "V") else kernel.transpose(batch)
 
     def with_geometry(self, geometry: Geometry) -> "Projector":
         """Return a `Projector` with the same models on another geometry."""
@@ -182,23 +148,15 @@ class Projector(ProjectorPair, rebuilt=True):
         """Return the state to pickle, without the kernels, which are built again on use."""
         return super().__getstate__() | {"_kernels": {}}
 
-    def _apply_kernel(self, batch: Tensor, direction: Direction, approximate: bool) -> Tensor:
-        """Return one `direction` applied to `batch` by the exact or the `approximate` kernel."""
-        kernel = self._kernel_for(direction, batch.device, approximate)
-        return kernel.forward(batch) if direction in ("R", "V") else kernel.transpose(batch)
-
-    def _kernel_for(self, direction: Direction, device: torch.device, approximate: bool) -> Kernel:
-        """Return the exact or the `approximate` kernel of a `direction`'s model on `device`."""
-        model = self.model if direction in ("R", "R*") else self.back_model
-        key = model, device, approximate
+    def _kernel_for(self, direction: Direction, device: torch.device) -> Kernel:
+        """Return the kernel of a `direction`'s model on `device`."""
+        key = self.model if direction in ("R", "R*") else self.back_model, device
         if key not in self._kernels:
             self._kernels[key] = _kernel(self.geometry, *key)
         return self._kernels[key]
 
 
 @KernelCache
-def _kernel(geometry: Geometry, model: str, device: torch.device, approximate: bool) -> Kernel:
-    """Return the exact or the `approximate` kernel. It holds only tables, so it can be shared."""
-    kernels = KERNELS.of(geometry)
-    build = kernels.approximate if approximate and kernels.approximate else kernels.build
-    return build(geometry, model, device)
+def _kernel(geometry: Geometry, model: str, device: torch.device) -> Kernel:
+    """Return the kernel of a geometry and a model. It holds only tables, so it can be shared."""
+    return KERNELS.of(geometry).build(geometry, model, device)

@@ -23,13 +23,6 @@ class Slicewise(ProjectorPair):
         """Return one `direction` applied to each slice of `batch`, which is (B, depth, ., .)."""
         return self.slices.compute(batch.flatten(0, 1), direction).unflatten(0, batch.shape[:2])
 
-    def can_approximate(self, batch: Tensor) -> bool:
-        return self.slices.can_approximate(batch)
-
-    def approximate(self, batch: Tensor, direction: Direction) -> Tensor:
-        """Return the approximate projector's result for each slice of `batch`, (B, depth, ., .)."""
-        return self.slices.approximate(batch.flatten(0, 1), direction).unflatten(0, batch.shape[:2])
-
     def with_geometry(self, geometry: Geometry) -> "Slicewise | None":
         slices = self.slices.with_geometry(geometry.plane)
         return None if slices is None else Slicewise(slices, geometry.size[0])

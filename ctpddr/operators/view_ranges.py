@@ -63,7 +63,7 @@ class ViewSubset:
         pair, projects = self._inner, direction in ("R", "V")
         if self._rebuilt is not None:
             return self._rebuilt.compute(batch, direction)
-        whole: Any = _is_native(pair) and pair._kernel_for(direction, batch.device, False)
+        whole: Any = _is_native(pair) and pair._kernel_for(direction, batch.device)
         if hasattr(whole, "subset"):
             if whole not in self._kernels:
                 self._kernels[whole] = whole.subset(self.views)
@@ -84,7 +84,7 @@ def has_cheap_subsets(pair: ProjectorPair, device: torch.device) -> bool:
     """
     pair = _without_stacking(pair)
     if _is_native(pair):
-        return hasattr(pair._kernel_for("R", torch.device(device), approximate=False), "subset")
+        return hasattr(pair._kernel_for("R", torch.device(device)), "subset")
     few = slice(None, None, max(1, pair.geometry.views // _TRIED_VIEWS))
     return _rebuilt_on(pair, few) is not None
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ctpddr import findings
-from ctpddr.geometry import SliceStack
+from ctpddr.geometry import Geometry, SliceStack
 from ctpddr.io import storage
 from ctpddr.pipeline.plan import Plan
 from ctpddr.reconstruction import solving
@@ -27,12 +27,12 @@ from ctpddr.volumes.streaming import StreamedCone
 
 # Work is counted in visits, which are voxels times views.
 _LONG = 2**36  # visits of all projections in a run; two cores take about a minute for them
-_USUAL_PROJECTIONS = 80  # of an iterative solve, only to tell whether it is long
+_USUAL_PROJECTIONS = 25  # An iterative solve takes as long as so many, to tell whether it is long.
 _MOST_IN_PREVIEW = 2**25
 _LEAST_IN_SAMPLE, _MOST_IN_SAMPLE = 2**27, 2**32  # In a smaller one, fixed costs would count.
 _SAMPLED_SHARE = 1 / 8  # of the run's visits; a sample takes a tenth of a solve's projections
 _ROWS_TIMED = 16
-_PAIRS_BESIDE_SOLVE = 4  # Two probe the projector, and the start and the residual take one each.
+_PAIRS_BESIDE_SOLVE = 2  # They probe the projector, and measure the misfit and the residual.
 _PYRAMID = 8 / 7  # The levels of OME-Zarr take so many times the room of the first.
 _WRITTEN_A_SECOND = 2**27  # bytes, checksums included; this part is assumed, and not measured
 
@@ -88,8 +88,7 @@ def forecast(plan: Plan, sharers: int, at_once: int) -> Forecast:
     program = memory.budget(plan.settings, sharers).program
     each = [division.demands(chunk) for chunk in _spread(chunks)]
     with findings.collecting():  # The run itself will warn.
-        pairs = _preview(plan)
-        a_chunk = _seconds_a_chunk(plan, each, pairs)
+        a_chunk = _seconds_a_chunk(plan, each, *_preview(plan))
     image = 4 * len(plan.slices) * math.prod(division.size)
     disk = image * (_PYRAMID if plan.output.format.directory else 1)
     disk += 0 if plan.in_one_piece else image * sum(map(len, chunks)) / len(plan.slices)
@@ -119,8 +118,8 @@ def _spread(chunks: list[range], count: int = 5) -> list[range]:
     return [chunks[int((k + 0.5) * len(chunks) / count)] for k in range(count)]
 
 
-def _preview(plan: Plan) -> float:
-    """Solve and draw the slice that one row sees, coarsely. Return its pairs of projections."""
+def _preview(plan: Plan) -> tuple[Geometry, float]:
+    """Solve and draw the slice that one row sees, coarsely. Return its geometry and its pairs."""
     grids, solver = plan.calibration, replace(plan.settings.solver, volume=False)
     index = grids.planar_slice(plan.middle)
     row = plan.scan.read_slices(range(index, index + 1), grids).slice(0)
@@ -147,11 +146,11 @@ def _preview(plan: Plan) -> float:
     heading += f", binned by {factor}" if factor > 1 else ""
     with storage.atomically(plan.output.early_preview) as file:
         save_early_preview(file, heading, image, region, sinogram, residual * weights, grid.angles)
-    return float(result.projections)
+    return grid, float(result.projections)
 
 
-def _seconds_a_chunk(plan: Plan, each: list[Demands], pairs: float) -> float:
-    """Estimate the mean seconds for chunks like `each`, if a solve takes so many `pairs`."""
+def _seconds_a_chunk(plan: Plan, each: list[Demands], coarse: Geometry, pairs: float) -> float:
+    """Estimate the mean seconds for chunks like `each`, if a `coarse` slice took these `pairs`."""
     division, solver, grids = plan.division, plan.settings.solver, plan.calibration
     chunk, typical = _spread(plan.missing, 1)[0], each[len(each) // 2]
     rows = float(np.mean([one.rows for one in each]))
@@ -165,10 +164,11 @@ def _seconds_a_chunk(plan: Plan, each: list[Demands], pairs: float) -> float:
     a_row = timing.seconds_of(lambda: plan.scan.read_slices(some, grids)) / len(some)
     most = float(np.clip(_SAMPLED_SHARE * _visits_left(plan), _LEAST_IN_SAMPLE, _MOST_IN_SAMPLE))
     coupled = division.coupled or division.keeps_parts
-    a_pair = timing.seconds_a_pair(typical.geometry, solver, coupled, most)
+    pace = timing.pace_of(typical.geometry, solver, coupled, most)
+    pairs *= timing.more_pairs(typical.geometry if coupled else grids.padded, coarse, solver)
     work = np.mean([one.solves * timing.visits(one.geometry) for one in each if one.geometry])
     solves = float(work) / timing.visits(typical.geometry)
-    return rows * a_row + solves * a_pair * (pairs + _PAIRS_BESIDE_SOLVE)
+    return rows * a_row + solves * (pairs * pace.work + _PAIRS_BESIDE_SOLVE * pace.pair)
 
 
 def _shortcuts(plan: Plan, each: list[Demands]) -> Iterator[str]:

@@ -18,6 +18,7 @@ from ctpddr.solvers.batching import Scalar, select
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import LinearMap, Problem
 from ctpddr.solvers.proximal import Proximal
+from ctpddr.solvers.stochastic import StochasticPddr
 
 
 class Context(NamedTuple):
@@ -56,12 +57,17 @@ class Prior(LinearMap):
         given_traits: The values that `with_traits` set, or none.
         pixelwise: Whether the weight may be a map, (B, 1, *size), as well as (B,).
         native: Whether this is the package's own code, which several threads may call at once.
+        image_work: The time of the work on the image in one fused step of stochastic PDDR, in
+            views projected both ways. With None the prior is always solved on all views.
+        fewest_views: With fewer views than this, PDDR on all views is quicker than on subsets.
     """
 
     name: str
     given_traits: tuple[float, ...] = ()
     pixelwise = False
     native = False
+    image_work: float | None = None
+    fewest_views = 0
 
     def value(self, images: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         """Return the terms of the penalty. Their sum over all axes but the batch is F(K x)."""
@@ -140,6 +146,13 @@ class Prior(LinearMap):
         """
         raise NotImplementedError
 
+    def diagonal_bound(self, field: Tensor) -> Tensor:
+        """Return a new image whose diagonal matrix is at least K* diag(field) K.
+
+        Stochastic PDDR needs it, and `field` is (B, 1, *size).
+        """
+        raise NotImplementedError
+
     def linearised(
         self, images: Tensor, dual: Tensor, weight: Tensor, epsilon: float, step: Tensor
     ) -> tuple[Proximal, Tensor]:
@@ -161,3 +174,7 @@ class Prior(LinearMap):
     def pddr(self, problem: Problem) -> type[Pddr]:
         """Return the PDDR class to solve `problem` with: a fused one if any suits, else `Pddr`."""
         return Pddr
+
+    def stochastic_pddr(self, problem: Problem) -> type[StochasticPddr]:
+        """Return the class that solves `problem` on subsets of the views, fused if any suits."""
+        return StochasticPddr

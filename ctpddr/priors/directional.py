@@ -16,8 +16,6 @@ valleys in the penalty, and blurred ones wide valleys and second differences. So
 follows the `Traits`.
 """
 
-import math
-from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -26,7 +24,7 @@ import torch
 from torch import Tensor
 
 from ctpddr.operators import gradient
-from ctpddr.operators.cosine import cosine_filter, frequencies, quick_size
+from ctpddr.operators.cosine import gaussian_smoother
 from ctpddr.operators.sinogram_stats import SinogramStats
 from ctpddr.priors.base import Context, Prior
 from ctpddr.priors.guided_tv import GuidedTV
@@ -154,7 +152,7 @@ def traits_of(context: Context, guide: Tensor) -> Traits:
     contrast, radius = stats.disc
     sparsity = radius / (stats.pixel_size * stats.views)
     # The squared gradient of an edge sums to the inverse of its width, and blurs add in squares.
-    blurred = _smoother(guide, torch.full_like(contrast, _PROBE))(guide)
+    blurred = gaussian_smoother(guide, torch.full_like(contrast, _PROBE))(guide)
     kept = ratio(*(dot(g, g) for g in map(gradient.gradient, (blurred, guide)))).square()
     width = _PROBE * (kept / (1 - kept).clamp(min=1e-3)).sqrt()
     return Traits(contrast * context.scale, stats.noisiness(context.curvature), sparsity, width)
@@ -179,13 +177,13 @@ def guided_prior(guide: Tensor, contrast: Tensor, settings: Settings) -> GuidedT
     """
     axes = range(guide.ndim - 1)
     unit = broadcast_like(settings.threshold * contrast, guide)
-    slopes = _corner_gradient(_smoother(guide, settings.blur)(guide / unit))
-    size = _smoother(guide, settings.size_scale)(
+    slopes = _corner_gradient(gaussian_smoother(guide, settings.blur)(guide / unit))
+    size = gaussian_smoother(guide, settings.size_scale)(
         _sum_in_place([g.square() for g in slopes])
     ).clamp_(min=0)
     size = size.pow_(broadcast_like(settings.power, size)).clamp_(max=1e12)
     s = size.div_(1 + broadcast_like(settings.floor**2, size) * size)
-    smooth = _smoother(guide, settings.direction_scale)
+    smooth = gaussian_smoother(guide, settings.direction_scale)
     tensor = {(i, j): smooth(slopes[i] * slopes[j]) for i in axes for j in range(i + 1)}
     del slopes
     trace = _sum_in_place([tensor[i, i].abs() for i in axes]).add_(
@@ -210,19 +208,6 @@ def guided_prior(guide: Tensor, contrast: Tensor, settings: Settings) -> GuidedT
     across = [entry.mul_(m) for entry in _inverse_cholesky(rows)]
     w = s.add_(1).rsqrt_().mul_(m)
     return GuidedTV(across, w, m, settings.gain, checker, settings.bending)
-
-
-def _smoother(images: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return a function that blurs tensors shaped like `images` with a discrete Gaussian.
-
-    `scale`, (B,), is each problem's standard deviation in pixels.
-    """
-    variance = broadcast_like(scale.square(), images)
-    axes = (
-        images.new_tensor(np.cos(axis) - 1) for axis in frequencies(quick_size(images.shape[1:]))
-    )
-    gains = math.prod((variance * axis).clamp(min=-20).exp() for axis in axes)
-    return lambda values: cosine_filter(values, torch.as_tensor(gains))
 
 
 def _corner_gradient(images: Tensor) -> list[Tensor]:

@@ -49,6 +49,8 @@ class GuidedTV(TotalVariation):
     """
 
     name = "directional"
+    image_work = 16.0
+    fewest_views = 48
     per_problem = ("mix", "gain", "most", "checker", "bending")
 
     def __init__(
@@ -173,6 +175,13 @@ class GuidedTV(TotalVariation):
             before = diagonal.narrow(axis, 0, side - 1).clone()
             diagonal.narrow(axis, 1, side - 1).add_(before)
         return diagonal
+
+    def diagonal_bound(self, field: Tensor) -> Tensor:
+        """Return a multiple of `diagonal` that allows for the stencils and W's cross terms.
+
+        The factors are the largest eigenvalues that power steps found on solved images, rounded up.
+        """
+        return self.diagonal(field).mul_(3.8 if self.axes == 2 else 2.8)
 
     def run(self, name: str, result: Tensor, *operands: Tensor) -> Tensor:
         """Call the CPU kernel `name` of `kernels.tv.stencils`, and return the updated `result`."""

@@ -30,10 +30,12 @@ from ctpddr.operators import gradient
 from ctpddr.operators.sinogram_stats import SinogramStats
 from ctpddr.priors.base import Prior
 from ctpddr.priors.tv_fused import FusedPddr, TritonPddr
+from ctpddr.priors.tv_stochastic import CpuStochasticPddr, TritonStochasticPddr
 from ctpddr.solvers.batching import Scalar, broadcast_like, is_field
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Proximal
+from ctpddr.solvers.stochastic import StochasticPddr
 
 
 class WeightConstants(NamedTuple):
@@ -65,6 +67,7 @@ class TotalVariation(Prior):
 
     name = "tv"
     pixelwise = native = True
+    image_work = 6.0
 
     @property
     def _is_plain(self) -> bool:
@@ -121,9 +124,12 @@ class TotalVariation(Prior):
         return torch.addcmul(*inverse, out=jump).reciprocal_()
 
     def _lengths(self, images: Tensor) -> Tensor:
-        """Return |K x| in each pixel, (B, 1, *size). For volumes on a CPU, K x is never stored."""
-        if images.ndim == 4 and images.is_cpu and "run" in vars(type(self)):
-            return self.run("lengths", images.new_empty(images.shape), images)[:, None]
+        """Return |K x| in each pixel, (B, 1, *size). On a CPU, K x is never stored."""
+        if images.is_cpu and "run" in vars(type(self)) and images.ndim in (3, 4):
+            # A slice is a volume of one layer to TV's own kernel.
+            layers = images[:, None] if images.ndim == 3 and self._is_plain else images
+            lengths = self.run("lengths", layers.new_empty(layers.shape), layers)
+            return lengths.view(len(images), 1, *images.shape[1:])
         return gradient.lengths(self.forward(images))
 
     def diagonal(self, field: Tensor) -> Tensor:
@@ -133,6 +139,10 @@ class TotalVariation(Prior):
         for axis, side in enumerate(own.shape[1:], 1):
             diagonal.narrow(axis, 1, side - 1).add_(own.narrow(axis, 0, side - 1))
         return diagonal
+
+    def diagonal_bound(self, field: Tensor) -> Tensor:
+        """Return twice the `diagonal`, since each difference joins two pixels."""
+        return self.diagonal(field).mul_(2)
 
     def linearised(
         self, images: Tensor, dual: Tensor, weight: Tensor, epsilon: float, step: Tensor
@@ -162,6 +172,13 @@ class TotalVariation(Prior):
         if problem.start.is_cpu:
             return FusedPddr
         return TritonPddr if self._fuses_on_gpu(problem.start) else Pddr
+
+    def stochastic_pddr(self, problem: Problem) -> type[StochasticPddr]:
+        """Return a fused class where `pddr` does, except for a subclass on a GPU."""
+        fused = self.pddr(problem)
+        if fused is FusedPddr:
+            return CpuStochasticPddr
+        return TritonStochasticPddr if fused is TritonPddr and self._is_plain else StochasticPddr
 
     def _fuses_on_gpu(self, images: Tensor) -> bool:
         """Tell whether `_launch` can run this prior's passes on images like these."""

@@ -13,15 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctpddr.kernels.runtime import ahead, threads
+from ctpddr.kernels.runtime import threads
 from ctpddr.kernels.tv import line_search, tv_iteration
 from ctpddr.solvers.batching import Scalar, add_, broadcast_like
 from ctpddr.solvers.pddr import Pddr
 from ctpddr.solvers.problem import Problem
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.solvers.system import SearchDirection, System
-
-ahead.stand_by()
 
 
 class _FusedSystem(System):
@@ -49,11 +47,11 @@ class _FusedSystem(System):
         """Set the matrix shift I + tau (factors[0] V* R + K* factors[1] K), also for kernels."""
         self.field = _field(factors[1], self.v)
         super().set_matrix(shift, tau, factors)
-        self.table = _table([shift, tau * factors[0], tau], self.v)
+        self.table = table_of([shift, tau * factors[0], tau], self.v)
 
     def direction(self, change: Tensor, known: Tensor | None = None) -> SearchDirection:
         """Return `change` with its products by the matrix and by V* R, which may be `known`."""
-        normal = self._first_product(change) if known is None else known
+        normal = self.operators[0].forward(change) if known is None else known
         operands = self.table, self.field, change, normal
         matvec = self.run("matvec", torch.empty_like(change), *operands)
         return SearchDirection(change, matvec, [normal])
@@ -100,7 +98,7 @@ class _CpuVolumeSystem(_CpuSystem):
 
     def direction(self, change: Tensor, known: Tensor | None = None) -> SearchDirection:
         """Return `change` with its product by the matrix, which overwrites any `known` V* R d."""
-        normal = (self._first_product(change) if known is None else known).contiguous()
+        normal = (self.operators[0].forward(change) if known is None else known).contiguous()
         matvec = self.run("matvec", normal, self.table, self.field, change, normal)
         return SearchDirection(change, matvec, [])
 
@@ -108,7 +106,7 @@ class _CpuVolumeSystem(_CpuSystem):
         add_(self.v, length, direction.change)
         shift, data, tau = self.table.unbind(1)
         share, product = length / data, self.products[0]
-        cheap_terms = _table([-share * shift, 1.0, -share * tau], product)
+        cheap_terms = table_of([-share * shift, 1.0, -share * tau], product)
         self.run("matvec", product, cheap_terms, self.field, direction.change, product)
         add_(product, share, direction.matvec)
 
@@ -212,7 +210,7 @@ class FusedPddr(Pddr):
         columns = [primal.step, primal.damping, shrink[0], floor, 1.0]
         columns += [data.step, shrink[1], 1 / data.damping]
         columns += [tv.function.strong_convexity, tv.mu, vars(tv.function)["radius"]]
-        self.table = _table(columns, primal.point)
+        self.table = table_of(columns, primal.point)
 
 
 class TritonPddr(FusedPddr):
@@ -230,7 +228,7 @@ def _field(value: Scalar, images: Tensor) -> Tensor:
     return broadcast_like(value, like).to(like).expand_as(like).contiguous()
 
 
-def _table(columns: Sequence[Scalar], like: Tensor) -> Tensor:
+def table_of(columns: Sequence[Scalar], like: Tensor) -> Tensor:
     """Stack numbers and (B,) tensors into a table (B, len(columns)), on the device of `like`."""
     table = like.new_empty(len(like), len(columns))
     for index, column in enumerate(columns):

@@ -7,7 +7,7 @@ batch is cut into sub-batches that fit a CPU's cache, and each is one `Run`.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -15,26 +15,23 @@ from torch import Tensor
 from ctpddr.kernels.runtime import threads
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.projector import KERNELS, Projector
+from ctpddr.operators.view_ranges import ViewSubset
 from ctpddr.priors import Prior
+from ctpddr.reconstruction.focus import Focus
 from ctpddr.reconstruction.measurements import Measurements
-from ctpddr.reconstruction.preconditioner import preconditioner_for
-from ctpddr.reconstruction.projection import Projection
 from ctpddr.reconstruction.spectrum import OperatorSpectrum
-from ctpddr.reconstruction.steps import Scales, StepSchedule, baseline_steps
+from ctpddr.reconstruction.sub_batch import MARGIN, Start, SubBatch
 from ctpddr.solvers import step_rules
 from ctpddr.solvers.batching import Scalar, broadcast_like, dot, ratio
 from ctpddr.solvers.driver import drive
 from ctpddr.solvers.loop import Run
-from ctpddr.solvers.methods import start_run
 from ctpddr.solvers.options import SolverOptions
-from ctpddr.solvers.problem import DualTerm, PairCounter, Problem, State, StepRule
-from ctpddr.solvers.proximal import Nonnegative, Proximal, Quadratic
+from ctpddr.solvers.problem import State
+from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from ctpddr.solvers.reports import Progress
 
 _CACHED_PIXELS = 2**17  # A CPU solves about this many pixels at a time, which stay in its cache.
 _MOST_PIXELS = 2**23  # The state of so many takes about 2 GB.
-_VOLUME_RESTART = 2  # Each direction that the inner solver keeps takes two or three volumes.
-_MARGIN = 1.001  # Krylov estimates approach a norm from below.
 
 
 @dataclass
@@ -46,6 +43,9 @@ class CTProblem:
         l2: The weight of |x|^2 / 2.
         epsilon: The prior's Huber smoothing.
         warm: The images of the last preliminary solve, to start from, or None.
+        warm_rays: The data's dual variable of that solve, if it worked on subsets of the views.
+        focus: What the stopping test judges of each image.
+        subsets: What `view_subsets` last returned.
         spent: The pairs of projections that the preliminary solves took.
     """
 
@@ -59,6 +59,9 @@ class CTProblem:
     epsilon: float
     nonnegative: bool
     warm: Tensor | None = None
+    warm_rays: Tensor | None = None
+    focus: Focus = field(default_factory=Focus)
+    subsets: list[ViewSubset] = field(default_factory=list)
     spent: float = 0.0
 
     @property
@@ -75,7 +78,7 @@ class CTProblem:
     def mismatch(self) -> float | None:
         """|R - V| with a safety margin: 0 if the method is `matched`, and None if unknown."""
         norm = 0.0 if self.matched else self.spectrum.mismatch_norm
-        return None if norm is None else norm * _MARGIN
+        return None if norm is None else norm * MARGIN
 
     @property
     def gamma_f(self) -> float:
@@ -86,7 +89,7 @@ class CTProblem:
     def certified(self) -> bool:
         """Whether a theorem guarantees that the method converges with these settings."""
         convex = self.prior.fixed_step(self.mean_tv) is None
-        return convex and self.options.is_certified(self.matched, self._mu()[1])
+        return convex and self.options.is_certified(self.matched, self.mu()[1])
 
     @property
     def mean_tv(self) -> Tensor:
@@ -146,7 +149,7 @@ class CTProblem:
         """Solve all problems, and return the finished `Run` of each sub-batch, in order.
 
         Args:
-            init: The scaled images to start from. By default `warm`, or else zeros.
+            init: The scaled images to start from. By default `warm`, or else FBP.
             callback: Gets a `Progress` after each iteration, and returns True to stop.
             present: Turns scaled iterates into the images that the callback sees.
             keep_state: Whether the runs keep their dual variables, for a warm start or a gradient.
@@ -158,15 +161,23 @@ class CTProblem:
             """Set up each sub-batch's run only when it is needed, so that few hold memory."""
             for part in self.sub_batches():
                 data = Quadratic(1 / self.data.data_weight[part], self.data.sinograms[part])
-                prior = self.prior.part(part, len(self.data))
-                functions = primal, data, prior.conjugate(self.tv[part], self.epsilon)
-                start = None if init is None else init[part]
-                state = resumed and {name: values[part] for name, values in resumed.items()}
-                run = self.start(part, self.directions, functions, start, state)
+                batch = SubBatch(self, part, self.directions)
+                functions = primal, data, batch.prior.conjugate(self.tv[part], self.epsilon)
+                run = batch.run(functions, self._start(part, init, resumed))
                 run.pairs, run.keep_state = run.pairs + self.spent, keep_state
                 yield run
 
         return drive(runs(), callback, present, self.n_parallel)
+
+    def _start(self, part: slice, init: Tensor | None, resumed: State | None) -> Start:
+        """Return the `Start` of the problems `part`, for these arguments of `solve`."""
+        if init is not None:
+            state = resumed and {name: values[part] for name, values in resumed.items()}
+            return Start(init[part], state, staged=self.warm is not None and state is not None)
+        if self.warm is None:
+            return Start()
+        rays = None if self.warm_rays is None else self.warm_rays[part]
+        return Start(self.warm[part], rays=rays, staged=True)
 
     def sub_batches(self) -> list[slice]:
         """Split the batch into the slices that are solved together.
@@ -183,94 +194,13 @@ class CTProblem:
             size = 1
         return [slice(first, first + size) for first in range(0, total, size)]
 
-    def start(
-        self,
-        part: slice,
-        directions: tuple[Direction, Direction],
-        functions: tuple[Proximal, Proximal, Proximal],
-        init: Tensor | None = None,
-        resumed: State | None = None,
-        guide: Tensor | None = None,
-    ) -> Run:
-        """Set up the solver for one sub-batch, and return its `Run` before the first iteration.
+    def view_subsets(self, count: int) -> list[ViewSubset]:
+        """Return the projector of each of `count` interleaved subsets. Sub-batches share them."""
+        if len(self.subsets) != count:
+            self.subsets = [ViewSubset(self.projector, slice(n, None, count)) for n in range(count)]
+        return self.subsets
 
-        Args:
-            part: The problems of the batch to solve.
-            directions: The forward and the back projection to use.
-            functions: The proximal maps of G, and of the conjugates of the data term and the prior.
-            init: The scaled images of `part` to start from. By default `warm`, or else zeros.
-            resumed: The state of the earlier run that ended at `init`.
-            guide: The images whose edges automatic steps follow. By default, the iterate.
-        """
-        data, geometry, options = self.data, self.projector.geometry, self.options
-        weights = None if data.weights is None else data.weights[part]
-        density = data.density[part]
-        counter = PairCounter()
-        projection = Projection(self.projector, directions, weights, counter)
-        zeros = density.new_zeros(()).expand(len(density), *geometry.size)
-        automatic = options.steps == "auto" and options.inner == "gmres"
-        if automatic and self.projector.can_approximate(zeros):
-            projection.allow_approximation()
-        prior = self.prior.part(part, len(data))
-        terms = [DualTerm(projection, functions[1]), DualTerm(prior, functions[2])]
-        staged = self.warm is not None and (init is None or resumed is not None)
-        warm = self.warm[part] if self.warm is not None and staged else None
-        problem = Problem(
-            primal=functions[0],
-            terms=terms,
-            start=next(each for each in (init, warm, zeros) if each is not None),
-            matched=self.matched,
-            divergence_hint=self._divergence_hint(),
-            counter=counter,
-            preconditioner=preconditioner_for(geometry, self.spectrum, prior, density),
-            resumed=resumed,
-            from_zero=init is None and warm is None,
-        )
-        return start_run(
-            self.options,
-            problem,
-            self._rule(
-                part, prior, guide, warm, None if resumed is None else (problem.start, resumed)
-            ),
-            mu=self._mu()[0],
-            reduction=1e-2 if self.options.steps == "certified" else 0.5,
-            pddr=prior.pddr(problem),
-            restart=_VOLUME_RESTART if geometry.ndim > 2 and self.options.steps == "auto" else 20,
-        )
-
-    def _rule(
-        self,
-        part: slice,
-        prior: Prior,
-        guide: Tensor | None,
-        warm: Tensor | None,
-        resumed: tuple[Tensor, State] | None,
-    ) -> StepRule:
-        """Return the step rule that the option `steps` asks for: certified, given or automatic.
-
-        `StepSchedule` describes `guide`, `warm` and `resumed`.
-        """
-        options, data = self.options, self.data
-        prior_norm = prior.square_norm(self.projector.geometry.ndim)
-        if options.steps == "certified":
-            norm = math.sqrt((self.spectrum.operator_norm * _MARGIN) ** 2 + prior_norm)
-            gamma_f = min(self.gamma_f, self.epsilon)
-            names = "l2", "min(epsilon, 1/data_weight)"
-            return StepRule(
-                step_rules.certified(self.l2, gamma_f, norm, self.mismatch, options.theta, 2, names)
-            )
-        if options.steps != "auto":
-            return StepRule(step_rules.explicit(options.steps, options.theta, 2))
-        curvature = data.data_weight * data.density * self.spectrum.curvature
-        scales = Scales(
-            *(x[part] for x in (data.data_weight, curvature, data.stats.disc[0], self.mean_tv))
-        )
-        if options.is_pddr:
-            return StepSchedule(scales, prior, guide, options.theta, warm, resumed)
-        square_norms = 1.02 * self.spectrum.lambda_max, prior_norm
-        return StepRule(baseline_steps(options.method, scales, square_norms, options.theta))
-
-    def _mu(self) -> tuple[list[Scalar] | None, bool]:
+    def mu(self) -> tuple[list[Scalar] | None, bool]:
         """Return the adapted method's mu for each function, and whether they meet its condition.
 
         Each mu is the strong convexity that G, F_1* or F_2* gives up to offset the mismatch. Only
@@ -281,7 +211,7 @@ class CTProblem:
         (mu_g, mu_f), admissible = step_rules.adapted_mu(self.l2, self.gamma_f, self.mismatch)
         return [mu_g, mu_f, self.epsilon * mu_f / self.gamma_f], admissible
 
-    def _divergence_hint(self) -> str:
+    def divergence_hint(self) -> str:
         """Return the likely cause and the remedy, for the message of a `DivergenceError`."""
         cause = (
             f"the back-projector of {self.projector.description} is too far from the adjoint for "

@@ -20,6 +20,7 @@ from ctpddr.errors import InputError
 from ctpddr.operators.arrays import full_precision, has_storage
 from ctpddr.operators.pair import TRANSPOSE
 from ctpddr.reconstruction.ct_problem import CTProblem
+from ctpddr.reconstruction.sub_batch import Start, SubBatch
 from ctpddr.solvers.batching import Scalar, broadcast_like, plus
 from ctpddr.solvers.driver import drive, warn_if_short
 from ctpddr.solvers.loop import Run
@@ -48,7 +49,7 @@ def attach(problem: CTProblem, images: Tensor, runs: list[Run]) -> Tensor:
     """
     dual = torch.cat([run.state["y1"] for run in runs])
     return _FixedPoint.apply(
-        replace(problem.detached(), warm=None), images, dual, *_inputs(problem)
+        replace(problem.detached(), warm=None, warm_rays=None), images, dual, *_inputs(problem)
     )
 
 
@@ -133,11 +134,12 @@ def _gradients(problem: CTProblem, x: Tensor, dual: Tensor, grad_output: Tensor)
     def start(part: slice) -> Run:
         """Set up the run that solves the transposed system for the problems `part`."""
         at = x[part], dual[part], problem.tv[part], problem.epsilon, curvature[part]
-        conjugate, slope = problem.prior.part(part, len(x)).linearised(*at)
+        batch = SubBatch(adjoint, part, directions, guide=x[part])
+        conjugate, slope = batch.prior.linearised(*at)
         slopes.append(slope)
         primal = _TransposedPrimal(problem.l2, grad_output[part] / size[part], free[part])
         functions = primal, Quadratic(1 / data.data_weight[part]), conjugate
-        return adjoint.start(part, directions, functions, guide=x[part])
+        return batch.run(functions, Start())
 
     runs = drive(map(start, adjoint.sub_batches()), n_parallel=adjoint.n_parallel)
     warn_if_short(runs, "the backward pass")

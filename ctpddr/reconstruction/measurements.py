@@ -56,15 +56,16 @@ class Measurements:
         weights = self.weights
         return torch.ones_like(self.scale) if weights is None else weights.flatten(1).mean(1)
 
-    def filled(self) -> Tensor:
-        """Return the sinograms with each masked ray interpolated from its measured neighbours."""
-        if self.weights is None or self.weights.all():
-            return self.sinograms
-        *places, share = neighbours((self.weights > 0).cpu().numpy(), self.geometry.angles)
+    def filled(self, part: slice = slice(None)) -> Tensor:
+        """Return the sinograms `part`, with masked rays interpolated from measured neighbours."""
+        sinograms = self.sinograms[part]
+        if self.weights is None or self.weights[part].all():
+            return sinograms
+        *places, share = neighbours((self.weights[part] > 0).cpu().numpy(), self.geometry.angles)
         masked, low, high = (torch.from_numpy(a).to(self.scale.device) for a in places)
-        rays = self.sinograms.flatten()
+        rays = sinograms.flatten()
         between = torch.lerp(rays[low], rays[high], rays.new_tensor(share))
-        return rays.index_put((masked,), between).view_as(self.sinograms)
+        return rays.index_put((masked,), between).view_as(sinograms)
 
     @cached_property
     def stats(self) -> SinogramStats:
@@ -107,7 +108,7 @@ def gather(
         powers = (weights.detach().flatten(1).mean(1).log2() / 2).round().aminmax()
         levels = factor * 4 ** float(powers.min), factor * 4 ** float(powers.max)
         sinograms = torch.where(weights > 0, sinograms, 0)
-        weights = weights / broadcast_like(largest, weights)
+        weights = (weights / broadcast_like(largest, weights)).contiguous()
         top = top * largest
 
     peak = sinograms.detach().abs().flatten(1).amax(1)
@@ -117,9 +118,8 @@ def gather(
             "mask those rays with weights=isfinite(sinogram), or replace them"
         )
     scale = torch.where(peak > 0, peak.log2().floor().exp2(), 1)
-    return Measurements(
-        geometry, sinograms / broadcast_like(scale, sinograms), scale, weights, top, levels
-    ), leading
+    scaled = (sinograms / broadcast_like(scale, sinograms)).contiguous()
+    return Measurements(geometry, scaled, scale, weights, top, levels), leading
 
 
 def broadcast(name: str, value: Any, like: Tensor, leading: tuple[int, ...]) -> Tensor:

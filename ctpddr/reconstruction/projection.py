@@ -1,7 +1,5 @@
 """Wrap a projector as the `LinearMap` that the solvers take, and count its work."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from ctpddr.operators.pair import Direction, ProjectorPair
@@ -18,7 +16,6 @@ class Projection(LinearMap):
         directions: Its forward and its back projection, such as ("R", "V*").
         weights: The relative weight of each ray, or None.
         counter: Gains half a pair for each projection of each problem.
-        compute: What applies a direction. By default, the projector's exact `compute`.
     """
 
     per_problem = ("weights",)
@@ -29,19 +26,10 @@ class Projection(LinearMap):
         directions: tuple[Direction, Direction],
         weights: Tensor | None,
         counter: PairCounter,
-        compute: Callable[[Tensor, Direction], Tensor] | None = None,
     ) -> None:
         self.projector, self.directions, self.weights = projector, directions, weights
-        self.counter, self.compute = counter, compute or projector.compute
+        self.counter, self.compute = counter, projector.compute
         self._subsets: dict[int, ProjectorPair | None] = {}
-
-    def allow_approximation(self) -> None:
-        """Offer the solvers the projector's quicker, approximate form as `self.approximate`.
-
-        Its projections count as much as exact ones.
-        """
-        own = self.projector, self.directions, self.weights, self.counter
-        self.approximate = Projection(*own, self.projector.approximate)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sinograms of the images `x`, and count the work."""

@@ -20,7 +20,9 @@ from torch import Tensor, nn
 from ctpddr.choices import brief
 from ctpddr.errors import InputError
 from ctpddr.geometry import Geometry, require_geometry
+from ctpddr.geometry.block import Box
 from ctpddr.internals import of_torch
+from ctpddr.kernels.runtime import ahead
 from ctpddr.kernels.runtime.jit import clock
 from ctpddr.kernels.runtime.threads import alone_if_small, on_free_cores
 from ctpddr.operators.arrays import Array, as_batch, as_real_tensor, full_precision, like
@@ -33,6 +35,7 @@ from ctpddr.priors import as_prior
 from ctpddr.reconstruction import grid_checks, implicit, warm_start
 from ctpddr.reconstruction.ct_problem import CTProblem
 from ctpddr.reconstruction.diagnosis import Diagnosis, diagnose
+from ctpddr.reconstruction.focus import focus_of
 from ctpddr.reconstruction.grid_checks import warn_of
 from ctpddr.reconstruction.measurements import gather
 from ctpddr.reconstruction.options import ProblemOptions, is_array
@@ -202,13 +205,19 @@ class Reconstructor(of_torch.ConvertingModule):
         init: Any,
         callback: Any,
         report: bool = True,
+        kept: Box | None = None,
     ) -> Result:
-        """Do the work of `solve`. Without `report`, skip the misfit and the warm-start state."""
+        """Do the work of `solve`. Without `report`, skip the misfit and the warm-start state.
+
+        `kept` is the part of each image that the caller will keep, and that must settle.
+        """
         _require_eager()
         started = clock()
+        if self.method != "fbp" and self.geometry.ndim == 2:
+            ahead.start_if_cold()
         with full_precision(sinogram):
             with alone_if_small(math.prod(getattr(sinogram, "shape", ()))):
-                problem, leading = self._problem(sinogram, weights, tv)
+                problem, leading = self._problem(sinogram, weights, tv, kept)
             geometry = problem.projector.geometry
             size = geometry.size
             shadows = grid_checks.Shadows(problem.data)
@@ -228,7 +237,9 @@ class Reconstructor(of_torch.ConvertingModule):
                     problem.projector, problem.data.filled(), self.filter
                 )
             else:
-                kept, init = (init._state, init.image) if isinstance(init, Result) else (None, init)
+                state, init = (
+                    (init._state, init.image) if isinstance(init, Result) else (None, init)
+                )
                 if init is not None:
                     init = self._images("init", init, problem, leading).detach()
                 warn_of(
@@ -238,7 +249,7 @@ class Reconstructor(of_torch.ConvertingModule):
                 tracked = implicit.needs_gradient(problem)
                 problem = prepared(problem)
                 with torch.no_grad():
-                    state = warm_start.restore(problem, kept)
+                    state = warm_start.restore(problem, state)
                     runs = problem.detached().solve(
                         init, callback, present, tracked or report, state
                     )
@@ -252,11 +263,12 @@ class Reconstructor(of_torch.ConvertingModule):
         return summarise(image, misfit, problem, runs, leading, clock() - started)
 
     def _problem(
-        self, sinogram: Any, weights: Any, tv: Any = None
+        self, sinogram: Any, weights: Any, tv: Any = None, kept: Box | None = None
     ) -> tuple[CTProblem, tuple[int, ...]]:
         """Check and scale the data and choose the weights. Return the problem and the batch shape.
 
-        `tv`, if given, replaces the model's. The problem's prior is not yet prepared.
+        `tv`, if given, replaces the model's. The problem's prior is not yet prepared. `kept` is
+        as for `_solve`.
         """
         tv = self.tv if tv is None else ProblemOptions(tv=tv).tv
         projector = self._projector_for(sinogram)
@@ -267,6 +279,7 @@ class Reconstructor(of_torch.ConvertingModule):
         problem = CTProblem(
             projector, spectrum, self._options, data, prior, tv, l2, epsilon, self.nonnegative
         )
+        problem.focus = focus_of(projector.geometry, kept)
         return problem, leading
 
     def _projector_for(self, sinogram: Any) -> ProjectorPair:

@@ -13,6 +13,7 @@ import numpy as np
 
 import ctpddr
 from ctpddr.geometry import Geometry
+from ctpddr.geometry.block import Box
 from ctpddr.reconstruction import devices
 from ctpddr.reconstruction.settings import ProjectorOptions, SolverSettings
 
@@ -68,13 +69,15 @@ def solve(
     weights: np.ndarray | None = None,
     watch: Watcher | None = None,
     init: np.ndarray | None = None,
+    kept: Box | None = None,
 ) -> Any:
-    """Return the `Result`, telling `watch` along the way what share of the solve is done."""
+    """Return the `Result`, telling `watch` along the way what share of the solve is done.
+
+    The stopping test has its focus on the box `kept` of each image, if one is given.
+    """
     callback = watch and (lambda progress: watch(share_done(progress, options)))
     data, weights = (on_device(array, options.device) for array in (sinogram, weights))
-    return reconstructor(geometry, options).solve(
-        data, weights=weights, init=init, callback=callback
-    )
+    return reconstructor(geometry, options)._solve(data, weights, None, init, callback, kept=kept)
 
 
 def traits(

@@ -15,11 +15,15 @@ from torch import Tensor
 
 from ctpddr import theory
 from ctpddr.errors import InputError
-from ctpddr.geometry import Geometry
+from ctpddr.geometry import Geometry, reach
 from ctpddr.operators.pair import Direction, ProjectorPair
 from ctpddr.operators.projector import Projector
 
 _MOST_RAYS_PROBED, _PROBED_BINS = 2**19, 256
+_NO_RAY = (
+    "no ray meets the image; check center and bins, and that pixel_size and bin_width are in one "
+    "unit and not extreme"
+)
 _spectra: "weakref.WeakKeyDictionary[ProjectorPair, OperatorSpectrum]" = weakref.WeakKeyDictionary()
 
 
@@ -51,9 +55,7 @@ def volume_curvature(geometry: Geometry, device: torch.device) -> float:
             center=(plane.center + 0.5) / factor - 0.5,
         )
     projector = Projector(plane)
-    curvature = scale * OperatorSpectrum(projector, device).curvature
-    levels = geometry.elevations(np.arange(2), np.array([geometry.center]))[0]
-    return curvature * geometry.pixel_size / float(np.ptp(levels))
+    return scale * OperatorSpectrum(projector, device).curvature * reach.rows_a_slice(geometry)
 
 
 class OperatorSpectrum:
@@ -64,45 +66,45 @@ class OperatorSpectrum:
     The frequency is that within the plane of rotation.
 
     Attributes:
-        lambda_max: The largest eigenvalue of V* R, which is close to |R|^2. For a volume, whose
-            slices each have one nearly as large, it is an upper bound.
         curvature: For a parallel beam 2 views p^3 / d, with the pixel p and the bin d.
         chords: (views, bins), on the host: the projection of a constant image, which is in
             proportion to each ray's length within the grid. For a volume, the most of any row.
     """
 
     def __init__(self, projector: ProjectorPair, device: torch.device) -> None:
-        """Find `lambda_max` by a few power iterations from a constant image, then `curvature`."""
+        """Project a constant image for `chords`, and find `curvature`."""
         self._projector = weakref.proxy(projector)
-        size = projector.geometry.size
-        self._like = torch.zeros((), device=device).expand(size)
-        approximate = projector.can_approximate(self._like)  # It errs only in fine detail.
-        forward, backward = self._map("R", approximate), self._map("V*", approximate)
-        vector = self._like + 1
-        for step in range(4 if len(size) == 2 else 2):  # The top eigenvector is smooth.
-            unit = vector / vector.norm()
-            rays = forward(unit)
-            if step == 0:
-                self.chords = rays.reshape(-1, *rays.shape[-2:]).amax(0).cpu().numpy()
-            vector = backward(rays)
-            del rays
-            peak = float(vector.abs().max())
-            if not 0 < peak < math.inf:
-                raise InputError(
-                    "no ray meets the image; check center and bins, and that pixel_size and "
-                    "bin_width are in one unit and not extreme"
-                )
-            vector /= peak
-        self.lambda_max = peak * float(vector.norm())
-        if len(size) > 2:  # Collatz and Wielandt's bound, where rays leave more than a trace.
-            gains = torch.where(unit > 1e-2 * unit.max(), vector / unit, 0)
-            self.lambda_max = peak * float(gains.max())
-
         geometry = projector.geometry
+        self._like = torch.zeros((), device=device).expand(geometry.size)
+        rays = self._map("R")(self._like + 1)
+        self.chords = rays.reshape(-1, *rays.shape[-2:]).amax(0).cpu().numpy()
+        del rays
+        if not 0 < self.chords.max() < math.inf:
+            raise InputError(_NO_RAY)
         if isinstance(projector, Projector) and geometry.plane is not geometry:
             self.curvature = volume_curvature(geometry, device)
         else:
-            self.curvature = self._probed_curvature(size, device)
+            self.curvature = self._probed_curvature(geometry.size, device)
+
+    @cached_property
+    def lambda_max(self) -> float:
+        """The largest eigenvalue of V* R, close to |R|^2, by power steps from a constant image.
+
+        For a volume, whose slices each have one nearly as large, it is an upper bound.
+        """
+        forward, backward = self._map("R"), self._map("V*")
+        vector = self._like + 1
+        for _ in range(4 if vector.ndim == 2 else 2):  # The top eigenvector is smooth.
+            unit = vector / vector.norm()
+            vector = backward(forward(unit))
+            peak = float(vector.abs().max())
+            if not 0 < peak < math.inf:
+                raise InputError(_NO_RAY)
+            vector /= peak
+        if vector.ndim == 2:
+            return peak * float(vector.norm())
+        # Collatz and Wielandt's bound, where rays leave more than a trace.
+        return peak * float(torch.where(unit > 1e-2 * unit.max(), vector / unit, 0).max())
 
     def _probed_curvature(self, size: tuple[int, ...], device: torch.device) -> float:
         """Estimate `curvature` from the Rayleigh quotient of V* R on a centred Gaussian blob.
@@ -115,9 +117,13 @@ class OperatorSpectrum:
         squares = sum(axis.square() for axis in torch.meshgrid(axes, indexing="ij"))
         blob = torch.exp((torch.as_tensor(squares) / (-2 * spread**2)).clamp(min=-40))
         quotient = float((blob * backward(forward(blob))).sum() / blob.square().sum())
-        # The blob is unseen if the axis lies outside the detector.
-        least = self.lambda_max / max(size[-2:])
-        return max(quotient / (spread * math.sqrt(math.pi)), least)
+        curvature = quotient / (spread * math.sqrt(math.pi))
+        # The blob is unseen if the axis lies outside the detector. The chords show whether that may
+        # be so, since their mean square over the pixels is nearly lambda_max.
+        usual = np.square(self.chords, dtype=float).sum() / math.prod(size[-2:]) / max(size[-2:])
+        if len(size) == 2 and 1.5 * usual < curvature < math.inf:
+            return curvature
+        return max(curvature, self.lambda_max / max(size[-2:]))
 
     @property
     def exact(self) -> bool:
@@ -158,12 +164,11 @@ class OperatorSpectrum:
         transposes = {"adjoint": self._map("R*"), "backward_transpose": self._map("V")}
         return float(estimator(self._map("R"), self._map("V*"), like=self._like, **transposes))
 
-    def _map(self, direction: Direction, approximate: bool = False) -> Any:
+    def _map(self, direction: Direction) -> Any:
         """Return a function that applies `direction` to one unbatched image or sinogram."""
 
         def apply(value: Tensor) -> Tensor:
             """Project or back-project one `value` that has no batch axis."""
-            compute = self._projector.approximate if approximate else self._projector.compute
-            return compute(value[None].contiguous(), direction)[0]
+            return self._projector.compute(value[None].contiguous(), direction)[0]
 
         return apply

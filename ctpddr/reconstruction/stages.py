@@ -8,7 +8,6 @@ from torch import Tensor
 from ctpddr.errors import InputError
 from ctpddr.priors.base import Context, Prior
 from ctpddr.reconstruction.ct_problem import CTProblem
-from ctpddr.solvers.options import SolverOptions
 
 _MOST_ITERATIONS = 200  # A guide need not converge.
 
@@ -37,11 +36,19 @@ class Stages:
     def solve(self, prior: Prior, tol: float) -> Tensor:
         """Solve with `prior` to `tol`, and return the scaled images. They become the warm start."""
         method = "pddr" if self.problem.options.method == "pddr" else "pddr-mismatched"
-        options = SolverOptions(method=method, tol=tol, max_iter=_MOST_ITERATIONS)
-        runs = replace(self.problem, prior=prior, options=options).solve()
-        images = runs[0].x if len(runs) == 1 else torch.cat([run.x for run in runs])
-        self.problem = replace(self.problem, warm=images, spent=max(run.pairs for run in runs))
+        options = replace(self.problem.options.quickest(method, tol), max_iter=_MOST_ITERATIONS)
+        runs = replace(self.problem, prior=prior, options=options).solve(keep_state=True)
+        images, rays = _joined([run.x for run in runs]), None
+        if all("rays" in run.state for run in runs):
+            rays = _joined([run.state["rays"] for run in runs])
+        spent = max(run.pairs for run in runs)
+        self.problem = replace(self.problem, warm=images, warm_rays=rays, spent=spent)
         return images
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Return the sub-batches `parts` as one batch, without a copy if there is only one."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def prepared(problem: CTProblem) -> CTProblem:
@@ -60,4 +67,5 @@ def prepared(problem: CTProblem) -> CTProblem:
         raise InputError(
             f"a {prior.name} fixes its own dual step; use a pddr method with steps='auto'"
         )
-    return replace(problem, prior=prior, warm=stages.problem.warm, spent=stages.problem.spent)
+    last = stages.problem
+    return replace(problem, prior=prior, warm=last.warm, warm_rays=last.warm_rays, spent=last.spent)

@@ -21,6 +21,7 @@ from ctpddr.solvers.variable import Variable
 
 _LAST_CHANGE = 1000  # From here on the steps are constant, as the convergence theorems need.
 _MOST_BOOST = 300.0  # The largest factor by which balancing may lengthen the primal step.
+_TAKEOVER_AGE = 50.0  # The iterations that a schedule skips when it follows a run on subsets.
 _FIRST_BALANCE = 30  # The iteration from which the primal and dual moves are balanced.
 
 
@@ -150,8 +151,11 @@ class StepSchedule(StepRule):
         self.earlier: list[Tensor] = []
         if resumed is not None:
             warm, state = resumed
-            self.skipped, self.boost = state["age"], state["boost"]
-            self.stiffness = state["stiffness"]
+            self.skipped, self.boost = (
+                state.get("age", _TAKEOVER_AGE),
+                state.get("boost", self.boost),
+            )
+            self.stiffness = state.get("stiffness", self.stiffness)
         self.steps = self._steps(0, self._prior_step(0, warm))
 
     def state(self) -> State:

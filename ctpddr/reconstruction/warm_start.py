@@ -20,9 +20,10 @@ _STATE_VERSION = 2  # Raise it when a `State` changes its meaning, so a stored o
 def keep(problem: CTProblem, runs: list[Run]) -> dict[str, Any] | None:
     """Pack the final state of `runs` for a `Result`, or return None if they kept none.
 
+    It is also None if some runs ended on subsets of the views and others on all views.
     The dict holds only plain containers and tensors, since users pickle it.
     """
-    if not runs or not runs[0].state:
+    if not runs or not runs[0].state or any(r.state.keys() != runs[0].state.keys() for r in runs):
         return None
     states = [run.state for run in runs]
     return {"signature": _signature(problem), "scale": problem.data.scale.detach(), "runs": states}

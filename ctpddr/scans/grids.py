@@ -31,6 +31,13 @@ class Grids:
         is_volume = self.geometry.ndim == 3
         return round(self.padded.center_slice - self.geometry.center_slice) if is_volume else 0
 
+    @property
+    def within_slice(self) -> range:
+        """The rows, and equally the columns, of a padded slice that are asked for."""
+        side = self.geometry.size[-1]
+        margin = (self.padded.size[-1] - side) // 2
+        return range(margin, margin + side)
+
     def crop(self, images: Images) -> Images:
         """Cut (..., *padded.size) down to (..., *geometry.size)."""
         images = self.crop_slices(images)

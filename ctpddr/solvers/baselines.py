@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ctpddr.solvers.batching import add_, broadcast_like, norm, plus
-from ctpddr.solvers.defect_correction import CorrectedMap
 from ctpddr.solvers.loop import Method
-from ctpddr.solvers.problem import DualTerm, Problem, State, Steps
+from ctpddr.solvers.problem import Problem, State, Steps
 
 
 class _ExplicitMethod(Method):
@@ -30,11 +29,6 @@ class _ExplicitMethod(Method):
         self.y = problem.dual_start or [
             torch.zeros_like(term.operator.forward(self.x)) for term in problem.terms
         ]
-        costly = problem.terms[0]
-        if (approximate := costly.operator.approximate) is not None:
-            problem.terms[0] = DualTerm(
-                CorrectedMap(costly.operator, approximate), costly.conjugate
-            )
         if (state := problem.resumed) is not None:
             self.base = state["base"]
             for i, y in enumerate(self.y):

@@ -14,7 +14,7 @@ from torch import Tensor
 from ctpddr.errors import DivergenceError
 from ctpddr.kernels.runtime.jit import clock
 from ctpddr.solvers.batching import Batched, select
-from ctpddr.solvers.monitor import Monitor, next_check
+from ctpddr.solvers.monitor import CHECK_EVERY, Monitor, next_check
 from ctpddr.solvers.problem import Problem, State
 
 
@@ -26,6 +26,10 @@ class Method(Batched):
     x: Tensor
     fixed_point_residual: Tensor
     """The size of the fixed-point residual at the last check, in the unit of x."""
+    check_every = CHECK_EVERY
+    """The iterations between its first stopping tests."""
+    caution = 1.0
+    """By how much its distance from the limit tends to exceed what its moves let one expect."""
 
     def step(self, iteration: int, check: bool) -> None:
         """Do the iteration with this number, counted from 0.
@@ -42,6 +46,10 @@ class Method(Batched):
     def state(self) -> State:
         """Return what a later run needs as `Problem.resumed` to go on from here."""
         return {}
+
+    def successor(self) -> "Method | None":
+        """Return the method that takes over after this stopping test, or None to go on."""
+        return None
 
     def finish(self) -> None:
         """Free the memory that only further steps would need."""
@@ -89,10 +97,9 @@ class Run:
     keep_state = False
 
     def __init__(self, method: Method, tol: float, max_iter: int, keep_dual: int | None) -> None:
-        self.method: Method | None = method
         self.tol, self.max_iter, self.keep_dual = tol, max_iter, keep_dual
-        self.monitor: Monitor | None = Monitor(method.problem.start, method.problem.resumed)
-        method.problem.resumed = None
+        self.iteration = 0
+        self._take_up(method, method.problem.resumed)
         self.state: State = {}
         batch = len(method.x)
         self.active = np.arange(batch)
@@ -102,10 +109,20 @@ class Run:
         self.inner_missed = np.zeros(batch, bool)
         self.distance = np.full(batch, np.inf)
         self.iterations = np.zeros(batch, int)
-        self.iteration = 0
         self.pairs = self.seconds = 0.0
-        self._check_at = next_check(0)
         self.checks: list[Check] = []
+
+    def _take_up(self, method: Method, resumed: State | None) -> None:
+        """Go on with `method` and a new monitor, which knows of any run that is `resumed`."""
+        problem = method.problem
+        self.method: Method | None = method
+        self.monitor: Monitor | None = Monitor(
+            problem.judged(problem.start), resumed, method.check_every, method.caution
+        )
+        problem.resumed = None
+        problem.start = problem.start.new_zeros(()).expand_as(problem.start)  # Frees its memory.
+        self._origin = self.iteration  # The method and the monitor count from here.
+        self._check_at = self.iteration + method.check_every
 
     @property
     def finished(self) -> bool:
@@ -125,14 +142,18 @@ class Run:
         assert self.method is not None
         started = clock()
         check = self.iteration + 1 in (self._check_at, self.max_iter)
-        self.method.step(self.iteration, check)
+        self.method.step(self.iteration - self._origin, check)
         self.iteration += 1
         counter = self.method.problem.counter
         self.pairs += counter.pairs / len(self.active)
         counter.pairs = 0.0
         if check:
-            self._check_at = next_check(self.iteration)
-            self._test_convergence(self.method)
+            own = self.iteration - self._origin
+            self._check_at = self._origin + next_check(own, self.method.check_every)
+            if self.iteration < self.max_iter and (successor := self.method.successor()):
+                self._take_up(successor, None)
+            else:
+                self._test_convergence(self.method)
         self.seconds += (clock() - started) * share
         if check:
             self.checks.append(
@@ -163,7 +184,8 @@ class Run:
             DivergenceError: If an iterate explodes, or a mismatched one still drifts at `max_iter`.
         """
         assert self.monitor is not None
-        distance = self.monitor.observe(self.iteration, method.x, method.fixed_point_residual)
+        judged, residual = method.problem.judged(method.x), method.fixed_point_residual
+        distance = self.monitor.observe(self.iteration - self._origin, judged, residual, method.x)
         if self.monitor.pace is not None and not self.checks:
             method.rewind(self.monitor.pace.to(method.x))
         last = self.iteration == self.max_iter
@@ -209,13 +231,13 @@ class Run:
         """Write what the active problems need for a warm start into their rows of `state`."""
         assert self.monitor is not None
         own = self.monitor.state(self.distance[self.active])
-        for name, values in (method.state() | {k: v.to(self.x) for k, v in own.items()}).items():
-            if name in self.state:
-                self.state[name] = self.state[name].index_put(
-                    (self._on_device(self.active),), values
-                )
-            else:  # The first problems to leave find the batch whole.
-                self.state[name] = values
+        found = method.state() | {name: values.to(self.x) for name, values in own.items()}
+        if not self.state:  # The first problems to leave find the batch whole.
+            self.state = found
+            return
+        for name in found.keys() & self.state.keys():  # A successor has other entries.
+            rows = (self._on_device(self.active),)
+            self.state[name] = self.state[name].index_put(rows, found[name])
 
     def _on_device(self, indices: np.ndarray) -> Tensor:
         """Return NumPy indices as a tensor on the device of the iterates."""

@@ -14,18 +14,17 @@ from ctpddr.solvers.problem import Problem, StepRule
 BASELINES = {"cp": ChambollePock, "cv": CondatVu, "lv": LorisVerhoeven}
 
 
-def start_run(
+def build_method(
     options: SolverOptions,
     problem: Problem,
     rule: StepRule,
     *,
     mu: Sequence[Scalar] | None,
     reduction: float,
-    keep_dual: int | None = None,
     pddr: type[Pddr] = Pddr,
     restart: int = 20,
-) -> Run:
-    """Return a run of the method that `options` name on `problem`, before its first iteration.
+) -> Method:
+    """Return the method that `options` name on all rows of `problem`, before its first iteration.
 
     Args:
         options: The method, its inner solver and its limits.
@@ -33,15 +32,16 @@ def start_run(
         rule: The steps. Only PDDR lets a rule change them.
         mu: The moduli of adapted PDDR, for G and then for each dual term; None for other methods.
         reduction: The default `inner_tol` of `gmres` and `sgd`.
-        keep_dual: The index of the term whose dual variable the run keeps, if any.
         pddr: The class to use for PDDR, such as one with fused kernels.
         restart: The most search directions that `gmres` and `sgd` keep.
     """
-    method: Method
     if options.is_pddr:
-        method = pddr(problem, rule, _inner_solver(options, problem, reduction, restart), mu)
-    else:
-        method = BASELINES[str(options.method)](problem, rule.steps)
+        return pddr(problem, rule, _inner_solver(options, problem, reduction, restart), mu)
+    return BASELINES[str(options.method)](problem, rule.steps)
+
+
+def run_of(options: SolverOptions, method: Method, keep_dual: int | None = None) -> Run:
+    """Return a run of `method` within the limits of `options`. See `Run` for `keep_dual`."""
     quick = options.is_pddr and options.steps == "auto"
     return Run(method, options.tol, options.max_iter or (3000 if quick else 20000), keep_dual)
 
@@ -49,7 +49,7 @@ def start_run(
 def _inner_solver(
     options: SolverOptions, problem: Problem, reduction: float, restart: int
 ) -> InnerSolver:
-    """Build PDDR's linear solver. See `start_run` for `reduction` and `restart`."""
+    """Build PDDR's linear solver. See `build_method` for `reduction` and `restart`."""
     krylov = options.inner_tol or reduction, options.inner_max_iter or 200, restart
     if options.inner == "gmres":
         return Gmres(*krylov)

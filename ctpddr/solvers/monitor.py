@@ -17,12 +17,13 @@ _LAG = 2  # A window spans this many checks.
 _JITTER = 1.5  # A run's speed varies by this factor from check to check.
 
 
-def next_check(iteration: int) -> int:
+def next_check(iteration: int, every: int = CHECK_EVERY) -> int:
     """Return the iteration of the stopping test that follows the one at `iteration`.
 
-    Tests thin out as a run goes on, so that a window of two is always about a fifth of the run.
+    At first tests are `every` so many iterations apart. They thin out as a run goes on, so that a
+    window of two is always about a fifth of the run.
     """
-    return iteration + CHECK_EVERY * max(1, round(iteration / (10 * CHECK_EVERY)))
+    return iteration + every * max(1, round(iteration / (10 * every)))
 
 
 class Monitor(Batched):
@@ -47,7 +48,18 @@ class Monitor(Batched):
 
     per_problem = ("snapshots", "sizes", "residuals", "moves", "earlier", "pace", "offset")
 
-    def __init__(self, start: Tensor, resumed: State | None = None) -> None:
+    def __init__(
+        self,
+        start: Tensor,
+        resumed: State | None = None,
+        every: int = CHECK_EVERY,
+        caution: float = 1.0,
+    ) -> None:
+        """Watch a run from `start`, whose first tests are `every` so many iterations apart.
+
+        Extrapolated distances are multiplied by `caution`.
+        """
+        self.every, self.caution = every, caution
         names = () if resumed is None else ("distance", "speed", "elapsed")
         self.earlier = [(resumed or {})[name].cpu().double() for name in names]
         self.pace: Tensor | None = None
@@ -60,13 +72,18 @@ class Monitor(Batched):
         self.moves: list[Tensor] = []
         self.rounding = torch.finfo(start.dtype).eps
 
-    def observe(self, iteration: int, x: Tensor, fixed_point_residual: Tensor) -> np.ndarray:
+    def observe(
+        self, iteration: int, x: Tensor, fixed_point_residual: Tensor, whole: Tensor | None = None
+    ) -> np.ndarray:
         """Record a stopping test, and return each problem's estimated |x - limit| / |x|.
 
-        `fixed_point_residual` holds one norm for each problem. An unknown distance is infinite.
+        `fixed_point_residual` holds one norm for each problem. An unknown distance is infinite. If
+        x is a part of the iterate `whole` and holds mere air, the whole gives the scale instead.
         """
-        now = sketch(x)
-        norms = [norm(x), fixed_point_residual, norm(now - self.snapshots[0])]
+        now, size = sketch(x), norm(x)
+        if whole is not None and whole is not x:
+            size = torch.maximum(size, norm(whole) * (x.numel() / whole.numel()) ** 0.5 / 2)
+        norms = [size, fixed_point_residual, norm(now - self.snapshots[0])]
         found = torch.stack(norms).cpu().double()
         for series, values in zip((self.sizes, self.residuals, self.moves), found, strict=True):
             series.append(values)
@@ -105,7 +122,7 @@ class Monitor(Batched):
             by_pace = np.maximum((before + excess).numpy(), residual / _JITTER)
         else:  # A quick transient can hide a slow tail from the extrapolation.
             by_pace = np.maximum((before * self.pace / _JITTER).numpy(), found)
-        return np.where(np.isfinite(by_pace) & (self.iterations[-1] >= CHECK_EVERY), by_pace, found)
+        return np.where(np.isfinite(by_pace) & (self.iterations[-1] >= self.every), by_pace, found)
 
     def _relative_speed(self) -> Tensor:
         """Return each problem's move per iteration in the latest window, relative to |x|."""
@@ -133,8 +150,11 @@ class Monitor(Batched):
             stretch /= np.log((offset + middle) / (offset + first))
             decay = move / (self.moves[-1 - _LAG].numpy() * stretch)
             remaining = np.where(decay < 1, move * np.maximum(decay / (1 - decay), 0.5), np.inf)
+            remaining *= self.caution
             # A run's last check may come early, and see only a part of the usual window.
-            remaining *= (next_check(self.iterations[-2]) + 1 - middle) / (last - middle)
+            remaining *= (next_check(self.iterations[-2], self.every) + 1 - middle) / (
+                last - middle
+            )
             remaining = np.where(move <= 30 * self.rounding * size, move, remaining)
             distance = np.maximum(remaining, residual) / size
             # A limit of zero has no relative distance; the run's own scale stands in.

@@ -56,6 +56,10 @@ class SolverOptions(Options):
         "the relaxation, between 0 and 2 (default: automatic, or 1 for given steps)",
         check=partial(positive, below=2),
     )
+    subsets: int | None = option(
+        "into how many subsets PDDR with automatic steps splits the views, to update the image "
+        "after each; 1 uses all views at once (default: as many as are quickest)"
+    )
     inner: str = option(
         f"PDDR's linear solver: {', '.join(INNER_SOLVERS)}",
         "gmres",
@@ -97,6 +101,18 @@ class SolverOptions(Options):
         """
         return not self.is_pddr or self.inner in ("gmres", "sgd")
 
+    @property
+    def allows_subsets(self) -> bool:
+        """Whether stochastic PDDR may serve: no option is given that only PDDR on all rows has."""
+        given = self.theta, self.inner_tol, self.inner_max_iter
+        plain = self.is_pddr and self.method != "pddr-adapted" and self.steps == "auto"
+        return (
+            plain
+            and self.inner in ("gmres", "sgd")
+            and given == (None, None, None)
+            and self.subsets != 1
+        )
+
     def is_certified(self, matched: bool, mu_admissible: bool) -> bool:
         """Tell whether a theorem guarantees convergence with these options.
 
@@ -111,7 +127,10 @@ class SolverOptions(Options):
     def quickest(self, method: str, tol: float) -> "SolverOptions":
         """Return default options with this `method` and `tol`, for an auxiliary solve.
 
-        They keep this seed, and also `max_iter` if these options are for PDDR with the same `tol`.
+        They keep this seed and these `subsets`, and also `max_iter` if these options are for
+        PDDR with the same `tol`.
         """
         max_iter = self.max_iter if self.is_pddr and tol == self.tol else None
-        return SolverOptions(method=method, tol=tol, max_iter=max_iter, seed=self.seed)
+        return SolverOptions(
+            method=method, tol=tol, max_iter=max_iter, subsets=self.subsets, seed=self.seed
+        )

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ctpddr.kernels.runtime.heap import release_freed
 from ctpddr.solvers.batching import Scalar, add_, broadcast_like, norm
-from ctpddr.solvers.defect_correction import CORRECT_EVERY, DefectMonitor
 from ctpddr.solvers.inner import InnerSolver
 from ctpddr.solvers.loop import Method
 from ctpddr.solvers.monitor import CHECK_EVERY
@@ -60,7 +59,6 @@ class Pddr(Method):
         mu: Sequence[Scalar] | None = None,
     ) -> None:
         self.problem, self.rule, self.inner = problem, rule, inner
-        self.defects = DefectMonitor()
         self.subspace = RecycledSubspace()
         mu = mu or [0.0] * (1 + len(problem.terms))
         carried = [_in_image_space(term) for term in problem.terms]
@@ -127,7 +125,7 @@ class Pddr(Method):
         # x and y_i are the values of `primal` and `duals`, whose proximal maps run on first use.
         self._solve_for_v(may_wait=check or self.system.v.is_cpu)
         if check:
-            self.fixed_point_residual = norm(self.system.v - self.x)
+            self.fixed_point_residual = norm(self.problem.judged(self.system.v - self.x))
             self.subspace.select_for_recycling(iteration)
         self.relax(self.rule.steps.theta)
 
@@ -161,20 +159,16 @@ class Pddr(Method):
     def _refresh(self, iteration: int) -> None:
         """Recompute each A_i v exactly, if that is due in this iteration.
 
-        If the updated product had drifted too far, give up approximate products and recycling.
+        If the updated product had drifted too far, give up recycling.
         """
-        system, costly = self.system, self.system.operators[0]
-        if costly.approximate is None and not self.subspace.moves:
+        system = self.system
+        if not self.subspace.moves:
             if iteration % _REFRESH_EVERY == _REFRESH_EVERY - 1:
                 system.refresh()
-            return
-        period = CORRECT_EVERY if costly.approximate else _REFRESH_RECYCLED_EVERY
-        if iteration and iteration % period == 0:
+        elif iteration % _REFRESH_RECYCLED_EVERY == 0:
             tracked = system.products[0]
             system.refresh()
-            if not self.defects.tolerable(iteration, tracked, system.products[0]):
-                costly.approximate = None
-                self.subspace.give_up()
+            self.subspace.check_drift(iteration, norm(tracked.sub_(system.products[0])))
 
     def residual(self) -> Tensor:
         """Return the linear system's residual,  2 x - p - (1 + t mu_G) v - t sum_i V_i* w_i."""
@@ -218,8 +212,6 @@ class _NormalMap(LinearMap):
 
     def __init__(self, operator: LinearMap, conjugate: Quadratic) -> None:
         self.operator, self.conjugate = operator, conjugate
-        if operator.approximate is not None:
-            self.approximate = _NormalMap(operator.approximate, conjugate)
 
     def affine(self, x: Tensor) -> Tensor:
         return self.operator.normal(x, self.conjugate.linear)

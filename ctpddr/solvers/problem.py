@@ -5,7 +5,7 @@
 With V_i = A_i these are the optimality conditions of  min_x G(x) + sum_i F_i(A_i x).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -21,9 +21,6 @@ with one number for each problem have no unit, and the others grow in proportion
 
 class LinearMap(Batched):
     """An operator A, and the V* that stands in for its adjoint, on batches."""
-
-    approximate: "LinearMap | None" = None
-    """A cheaper map that is close to this one. See `ctpddr.solvers.defect_correction`."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Return A x as a new tensor."""
@@ -113,6 +110,7 @@ class Problem(Batched):
         dual_start: The first y_i of each term; by default zero.
         resumed: The state that belongs to `start`, from a run of the same method.
         from_zero: Whether `start` is zero, which spares a product.
+        judged: Picks and weights the entries of x that the stopping test looks at.
     """
 
     per_problem = ("start", "dual_start")
@@ -126,6 +124,7 @@ class Problem(Batched):
     dual_start: list[Tensor] | None = None
     resumed: State | None = None
     from_zero: bool = False
+    judged: Callable[[Tensor], Tensor] = lambda x: x
 
 
 @dataclass

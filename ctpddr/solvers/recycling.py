@@ -17,6 +17,8 @@ from ctpddr.solvers.system import SearchDirection, System
 _MOVES_KEPT = 3
 _LEAST_SLOW_SOLVES = 2  # So many inner solves of more than one step select a problem.
 _LAST_SELECTION = 100  # After this iteration, slow solves are a sign of rounding.
+_LAST_RECYCLING = 400
+_MOST_GROWTH = 30.0  # The products may drift this many times as far as they did at least.
 
 
 class RecycledSubspace(Batched):
@@ -31,10 +33,11 @@ class RecycledSubspace(Batched):
         uncounted: What `record_solve` has kept since the last stopping test.
         selected: A mask of the problems for which recycling pays, or None if there is none.
         moves: The latest moves, newest first. They are zero for problems that are not selected.
+        least_drift: The least that `check_drift` has been told.
         gains: For each move u, 1 / <u, M u>, or 0 where it brings nothing new.
     """
 
-    per_problem = ("start", "curvature", "gains", "slow_solves", "selected")
+    per_problem = ("start", "curvature", "gains", "slow_solves", "selected", "least_drift")
 
     def __init__(self) -> None:
         self.start: list[Tensor] = []
@@ -44,6 +47,7 @@ class RecycledSubspace(Batched):
         self.slow_solves: Tensor | None = None
         self.uncounted: list[tuple[Tensor, Tensor]] = []
         self.selected: Tensor | None = None
+        self.least_drift: Tensor | None = None
         self.given_up = False
 
     def record_solve(self, after_first: Tensor | None, goal: Tensor) -> None:
@@ -68,11 +72,15 @@ class RecycledSubspace(Batched):
             selected = self.slow_solves >= _LEAST_SLOW_SOLVES
             self.selected = selected if selected.any() else None
 
-    def give_up(self) -> None:
-        """Forget the moves, and recycle nothing for the rest of the run."""
-        self.selected = None
-        self.moves, self.gains = [], []
-        self.given_up = True
+    def check_drift(self, iteration: int, drift: Tensor) -> None:
+        """Stop recycling for good if the products drift ever more, or late in the run.
+
+        `drift`, (B,), is how far the updated N v had come from the exact one.
+        """
+        least = drift if self.least_drift is None else torch.minimum(self.least_drift, drift)
+        self.least_drift = least
+        if iteration >= _LAST_RECYCLING or not (drift <= _MOST_GROWTH * least).all():
+            self.selected, self.moves, self.gains, self.given_up = None, [], [], True
 
     def begin_move(self, system: System) -> None:
         """Copy the system's v and N v, so that `end_move` can tell how they have changed."""

@@ -17,7 +17,7 @@ from ctpddr.options import keywords_of, require_known
 from ctpddr.solvers import step_rules
 from ctpddr.solvers.driver import drive, history_of, warn_if_short
 from ctpddr.solvers.loop import Run
-from ctpddr.solvers.methods import start_run
+from ctpddr.solvers.methods import build_method, run_of
 from ctpddr.solvers.options import SolverOptions
 from ctpddr.solvers.problem import DualTerm, Problem, StepRule, Steps
 from ctpddr.solvers.proximal import UserProximal
@@ -53,7 +53,7 @@ class SaddleResult:
     diagnosis: SaddleDiagnosis | None = None
 
 
-@keywords_of(SolverOptions)
+@keywords_of(SolverOptions, skip=["subsets"])
 def solve_saddle(
     forward: Any,
     backward: Any,
@@ -218,7 +218,8 @@ class _Solver:
         )
         mu = self.mu if self.options.method == "pddr-adapted" else None
         rule = StepRule(self.steps)
-        run = start_run(self.options, problem, rule, mu=mu, reduction=1e-3, keep_dual=0)
+        method = build_method(self.options, problem, rule, mu=mu, reduction=1e-3)
+        run = run_of(self.options, method, keep_dual=0)
         drive([run], callback, user.domain.present)
         return run
 

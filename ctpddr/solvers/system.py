@@ -95,12 +95,8 @@ class System(Batched):
         `known` is the first operator's product with d, if that is at hand.
         """
         others = [operator.forward(change) for operator in self.operators[1:]]
-        products = [self._first_product(change) if known is None else known, *others]
+        products = [self.operators[0].forward(change) if known is None else known, *others]
         return SearchDirection(change, self.matvec(change, products), products)
-
-    def _first_product(self, change: Tensor) -> Tensor:
-        """Apply the first operator to `change`, in its approximate form if it has one."""
-        return (self.operators[0].approximate or self.operators[0]).forward(change)
 
     def matvec(self, change: Tensor, products: list[Tensor], first: int = 0) -> Tensor:
         """Return M d for d = `change`, from its `products` A_i d, without terms before `first`."""

@@ -1,7 +1,7 @@
 """A rough image on a coarse grid, which stands for whatever lies outside the part being solved."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from ctpddr.reconstruction.settings import SolverSettings
 from ctpddr.scans.detector import to_binned
 from ctpddr.scans.scan import Chunk
 
-_TOL, _MOST_ITERATIONS, _MOST_FROM_FDK = 5e-3, 60, 24
+_TOL, _MOST_ITERATIONS = 5e-3, 60
 _LEAST_VIEWS = 90
 _LEAST_EDGE = 1e-3  # of the image's peak, so that a ray through flat matter is shared by length
 
@@ -94,24 +94,9 @@ class Coarsening:
         watch: solving.Watcher | None = None,
     ) -> np.ndarray:
         """Return a rough image of binned data, by TV with the bound and the device of `solver`."""
-        solver, init, coarse = rough_settings(solver), None, self.geometry
         with findings.collecting():  # A rough image need not converge.
-            if self.thinned and not coarse.separable and 2 * coarse.views >= coarse.size[-1]:
-                solver, init = replace(solver, max_iter=_MOST_FROM_FDK), self._fdk(sinogram, solver)
-            result = solving.solve(coarse, solver, sinogram, weights, watch, init)
+            result = solving.solve(self.geometry, rough_settings(solver), sinogram, weights, watch)
         return solving.to_numpy(result.image)
-
-    def _fdk(self, sinogram: np.ndarray, solver: SolverSettings) -> np.ndarray:
-        """Return FDK of binned data whose outer rows are repeated, so that all voxels are seen.
-
-        Far from the orbit's plane, a solve from zero takes three times as long to get as close.
-        """
-        cone, more = self.geometry, self.geometry.size[0]
-        taller = cone.replace(
-            rows=len(sinogram) + 2 * more, center_row=vars(cone)["center_row"] + more
-        )
-        rows = np.pad(sinogram, ((more, more), (0, 0), (0, 0)), "edge")
-        return solving.windowed_fbp(taller, solver, rows, None)[0].clip(min=0)
 
     def refined(self, image: np.ndarray, box: Box) -> np.ndarray:
         """Interpolate a coarse image linearly onto this box of the fine grid."""

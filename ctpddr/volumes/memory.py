@@ -20,7 +20,7 @@ from ctpddr.volumes import machine
 
 # Bytes, rounded up from peaks. `scripts/benchmark.py --only slabs` sets a run's against its cap.
 _A_PIXEL, _A_RAY_OF_A_SLICE = 400, 200
-_A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 80, 52, 900
+_A_VOXEL, _A_RAY, _A_RAY_IN_TABLES = 80, 56, 900
 _MORE_IF_GUIDED = 120  # for a voxel
 _PROGRAM, _USUAL_HEAP = 440 * 2**20, 320 * 2**20  # with torch and the kernels loaded
 _MOST_ON_CPU, _MOST_ON_GPU = 8, 64
@@ -28,7 +28,7 @@ _MOST_READERS = 8  # More only wait for the GIL.
 _SMALLER_SLICE = "make it smaller with --binning 2 or --every"
 
 # Bytes on a card, rounded up from the peaks of tensors on a stand-in for CUDA, not on a real GPU.
-_CARD_VOXEL, _CARD_RAY, _CARD_RAY_IN_TABLES = 112, 40, 200
+_CARD_VOXEL, _CARD_RAY, _CARD_RAY_IN_TABLES = 112, 48, 200
 _CARD_MORE_IF_UNFUSED, _CARD_MORE_IF_GUIDED = 80, 100  # for a voxel; the second triples if unfused
 _CARD_BLOCKS = 640 * 2**20  # the temporaries of the plain torch projectors
 _CARD_USABLE = 0.85  # of what is free. The rest is left to gaps between tensors, and to libraries.

@@ -133,7 +133,9 @@ class BlockSweeps:
         assert init is not None
         if sweep == 0 and len(self.tiles) > 1:
             solver = replace(solver, tol=max(solver.tol, _FIRST_TOL))
-        result = solving.solve(geometry, solver, sinogram, data.weights, watch, init)
+        core = _within(tile.core, tile.solved)
+        kept = tuple(range(axis.start, axis.stop) for axis in core)
+        result = solving.solve(geometry, solver, sinogram, data.weights, watch, init, kept)
         image, report = (
             solving.to_numpy(result.image),
             SolveReport.of_result(result, len(self.chunk)),
@@ -141,7 +143,6 @@ class BlockSweeps:
         del result
         residual = solving.project(geometry, solver, image) - sinogram
         squares = [weighted_squares(x, data.weights).sum() for x in (residual, data.sinogram)]
-        core = _within(tile.core, tile.solved)
         change = [weighted_squares(x, None).sum() for x in (image[core] - init[core], image[core])]
         row = (-1 if self.shown_row is None else self.shown_row) - window.first_rows
         (views,) = np.nonzero((row >= 0) & (row < window.rows))

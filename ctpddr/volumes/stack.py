@@ -32,10 +32,11 @@ class SeparateSlices(Division):
 
     def solve(self, chunk: range, watch: solving.Watcher | None = None) -> Solved:
         data, results = self.scan.read_slices(chunk, self.calibration), []
+        solver, kept = self.settings.solver, (self.calibration.within_slice,) * 2
         for geometry, part in self._batches(chunk):
             sinogram, weights, *_ = data.slice(part)
             own = solving.watch_part(watch, part.start / len(chunk), len(sinogram) / len(chunk))
-            results.append(solving.solve(geometry, self.settings.solver, sinogram, weights, own))
+            results.append(solving.solve(geometry, solver, sinogram, weights, own, kept=kept))
         images = np.concatenate([solving.to_numpy(result.image) for result in results])
         report = SolveReport.joined([SolveReport.of_result(r, len(r.image)) for r in results])
         return replace(self.checked(chunk, data, images, report), history=results[0].history)

@@ -1,6 +1,6 @@
 """Time small samples of a long run's work on this machine, and scale them up.
 
-A projection's time is in proportion to voxels times views, and the rest of an iteration's to the
+A projection's time is in proportion to voxels times views, and the rest of a step's to the
 voxels. So a sample keeps the whole width of the slices, and drops first slices and then views.
 """
 
@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ctpddr.reconstruction.settings import SolverSettings
 
 # The slices share the work that a ray takes in the plane, so in a thinner sample each costs more.
 _LEAST_SLICES, _LEAST_VIEWS = 128, 16
-_WARM_UP, _TIMED = 2, 5  # iterations; the steps change once in five
+_TIMED, _TIMED_PASSES = 5, 2  # iterations after the first; on all views, one in five sets steps
 _MOST_VISITS_OF_FDK = 2**31  # voxels times views
 
 
@@ -36,8 +36,15 @@ def visits(geometry: Geometry) -> int:
     return math.prod(geometry.size) * geometry.views
 
 
-def seconds_a_pair(geometry: Geometry, solver: SolverSettings, coupled: bool, most: float) -> float:
-    """Estimate the seconds that a solve of a 3D geometry takes for each pair of projections.
+class Pace(NamedTuple):
+    """The seconds of a bare `pair` of projections, and of a solve's whole `work` for each pair."""
+
+    pair: float
+    work: float
+
+
+def pace_of(geometry: Geometry, solver: SolverSettings, coupled: bool, most: float) -> Pace:
+    """Estimate the `Pace` of a solve of a 3D geometry.
 
     The slices are one problem if `coupled`, and else a batch. The sample that is solved has about
     `most` voxels times views.
@@ -47,16 +54,30 @@ def seconds_a_pair(geometry: Geometry, solver: SolverSettings, coupled: bool, mo
     image = np.random.default_rng(0).random(sample.size, np.float32)
     data = solving.project(model, solver, image)
     reports: list[Any] = []
+    timed = _TIMED_PASSES if solver.allows_subsets else _TIMED
     with findings.collecting():  # It stops short on purpose.
-        brief = solving.reconstructor(model, replace(solver, max_iter=_WARM_UP + _TIMED, tol=0))
+        brief = solving.reconstructor(model, replace(solver, max_iter=1 + timed, tol=0))
         brief.solve(solving.on_device(data, solver.device), callback=reports.append)
-    first, last = reports[min(_WARM_UP, len(reports)) - 1], reports[-1]
-    seconds = (last.seconds - first.seconds) / max(1, last.projections - first.projections)
-    if sample.views < geometry.views:
-        on_device = solving.on_device(image, solver.device)
-        pair = 2 * seconds_of(lambda: solving.to_numpy(brief.projector(on_device)))
-        seconds += min(pair, seconds) * (geometry.views / sample.views - 1)
-    return float(seconds * geometry.size[0] / sample.size[0])
+    first, last = reports[0], reports[-1]
+    work = (last.seconds - first.seconds) / max(1, last.projections - first.projections)
+    on_device = solving.on_device(image, solver.device)
+    pair = min(work, 2 * seconds_of(lambda: solving.to_numpy(brief.projector(on_device))))
+    more = geometry.views / sample.views
+    # Each subset has its own work on the image, and their number follows the root of the views.
+    rest = (work - pair) * (math.sqrt(more) if solver.allows_subsets else 1)
+    depth = geometry.size[0] / sample.size[0]
+    return Pace(pair * more * depth, (pair * more + rest) * depth)
+
+
+def more_pairs(geometry: Geometry, other: Geometry, solver: SolverSettings) -> float:
+    """Estimate the pairs of a solve on `geometry`, over those for the same object on `other`."""
+    from ctpddr.priors import as_prior
+    from ctpddr.reconstruction.subsets import relative_passes
+
+    if not solver.allows_subsets:
+        return 1.0
+    work, on_cpu = as_prior("tv").image_work or 0, devices.choose(solver.device).device == "cpu"
+    return relative_passes(geometry, work, on_cpu) / relative_passes(other, work, on_cpu)
 
 
 def seconds_to_back_project(cone: Geometry, box: Box, device: str) -> float:

@@ -96,7 +96,9 @@ class OneVolume(Division):
         slabs = self.slabs
         slab = slabs.around(chunk)
         geometry, solver, data, sinogram, init = self._problem(slab)
-        result = solving.solve(geometry, solver, sinogram, data.weights, watch, init)
+        core = range(len(slab.solved))[inside(slab.core, slab.solved)]
+        kept = core, *(self.calibration.within_slice,) * 2
+        result = solving.solve(geometry, solver, sinogram, data.weights, watch, init, kept)
         image = solving.to_numpy(result.image)
         images = self.crop(image[inside(slab.core, slab.solved)])
 

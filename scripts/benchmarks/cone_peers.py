@@ -47,6 +47,19 @@ def rtk_fdk(cone: ConeBeam, data: np.ndarray) -> np.ndarray:
     return itk.array_from_image(_run(fdk, blank, _rtk_data(itk, cone, data))).transpose(1, 0, 2)
 
 
+def rtk_sart(cone: ConeBeam, data: np.ndarray) -> np.ndarray:
+    """Return RTK's SART with the defaults of its program `rtksart`, and the bound x >= 0."""
+    import itk
+
+    blank = _rtk_volume(itk, cone, 0)
+    sart = itk.RTK.SARTConeBeamReconstructionFilter[type(blank), type(blank)].New()
+    sart.SetGeometry(_rtk_orbit(itk, cone))
+    sart.SetNumberOfIterations(5)
+    sart.SetLambda(0.3)
+    sart.SetEnforcePositivity(True)
+    return itk.array_from_image(_run(sart, blank, _rtk_data(itk, cone, data))).transpose(1, 0, 2)
+
+
 def mbirjax_volume(cone: ConeBeam, data: np.ndarray) -> np.ndarray:
     """Return mbirjax's reconstruction on the grid of `cone`, with its default prior and stop.
 

@@ -14,6 +14,7 @@ from ctpddr import ParallelBeam, Reconstructor
 from ctpddr.kernels.gpu import choice
 from ctpddr.operators import projector
 from ctpddr.priors.guided_tv import GuidedTV
+from ctpddr.reconstruction.sub_batch import Start, SubBatch
 from ctpddr.solvers.monitor import CHECK_EVERY
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from scripts.benchmarks.timing import installed
@@ -86,7 +87,9 @@ def count(leading: tuple[int, ...], fused: bool, guided: bool = False) -> tuple[
             patches.enter_context(mock.patch.object(owner, name, value))
         prior = problem.prior.conjugate(problem.tv, problem.epsilon)
         functions = Nonnegative(problem.l2), Quadratic(1 / data.data_weight, data.sinograms), prior
-        solver: Any = problem.start(slice(None), problem.directions, functions).method
+        batch = SubBatch(problem, slice(None), problem.directions)
+        zeros = torch.zeros(len(data), *problem.projector.geometry.size, device="meta")
+        solver: Any = batch.run(functions, Start(zeros)).method
         solver.inner.needed = 1  # As on the CPU, in all but hard problems.
         for iteration in range(8 * CHECK_EVERY + 1):
             launches.total = 0

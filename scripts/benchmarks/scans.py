@@ -32,7 +32,7 @@ _MEASURED: tuple[tuple[str, dict[str, Any]], ...] = (
 
 
 def pairs() -> Iterator[str]:
-    """Count exact and approximate projection pairs, and the distance to a run 3 times as long."""
+    """Count the pairs of projections, and the distance to a run 3 times as long."""
     for title, geometry, z, weights, crop in _cases():
         result = Reconstructor(geometry).solve(z, weights=weights)
         longer = Reconstructor(geometry, tol=0, max_iter=3 * result.iterations)

@@ -9,21 +9,17 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ctpddr import ConeBeam, FanBeam, ParallelBeam, Reconstructor
 from ctpddr.geometry import Geometry
-from ctpddr.kernels.runtime.threads import by_rows
-from ctpddr.kernels.tv import stencils
-from ctpddr.operators import projector, quarter_turns
+from ctpddr.operators import quarter_turns
 from ctpddr.phantoms import add_noise, shepp_logan
-from ctpddr.priors.tv import TotalVariation
 from ctpddr.priors.tv_fused import FusedPddr
 from scripts.benchmarks.process import ROOT
 from scripts.benchmarks.timing import race
@@ -51,16 +47,13 @@ def with_and_without() -> Iterator[str]:
     yield fused_tv(ParallelBeam(400, 40), rounds=5)
     yield fused_tv(ConeBeam(64, 40, bin_width=2, source_to_axis=200, source_to_detector=400), 2)
     yield turned_fan(400, 40, rounds=5)
-    yield gridding(1024, 750, rounds=2)
-    yield gridding(1536, 1200, rounds=1)
     yield second_process(400, rounds=1)
 
 
 def fused_tv(geometry: Geometry, rounds: int) -> str:
-    """Return a line that compares TV's own fused passes with stencil passes and plain torch."""
+    """Return a line that compares TV's own fused passes with plain torch."""
     variants: dict[str, Patch] = {
         "TV's own passes": nullcontext,
-        "stencil passes": partial(mock.patch.object, TotalVariation, "run", _run_as_stencils),
         "plain torch": partial(mock.patch.object, FusedPddr, "suits", lambda problem: False),
     }
     return _compare_solves(geometry, variants, rounds)
@@ -74,23 +67,6 @@ def turned_fan(size: int, views: int, rounds: int) -> str:
         "without them": partial(mock.patch.object, quarter_turns, "_MOST_TURNED_SLICES", 0),
     }
     return _compare_solves(fan, variants, rounds)
-
-
-def gridding(size: int, views: int, rounds: int) -> str:
-    """Return a line that compares a parallel beam's solve with each approximate projector."""
-
-    def gridding_from(least_views: int) -> Patch:
-        """Return a patch under which new projectors use gridding from so many views on."""
-        return partial(
-            mock.patch.multiple,
-            projector,
-            _LEAST_GRIDDED_VIEWS=least_views,
-            _LEAST_GRIDDED_RAYS=0,
-            _kernel=projector._kernel.__wrapped__,  # The cache would hand both the same kernel.
-        )
-
-    variants = {"gridding": gridding_from(views), "phases": gridding_from(views + 1)}
-    return _compare_solves(ParallelBeam(size, views), variants, rounds)
 
 
 def second_process(size: int, rounds: int) -> str:
@@ -138,23 +114,3 @@ def _ratios(seconds: Mapping[str, float]) -> str:
     (name, time), *others = seconds.items()
     ratios = [f"{other} {took / time:.2f}x" for other, took in others]
     return ", ".join([f"{name} {time:.2f} s", *ratios])
-
-
-def _run_as_stencils(prior: TotalVariation, name: str, result: Tensor, *operands: Tensor) -> Tensor:
-    """Replace `TotalVariation.run`: do the pass `name` with the general stencil kernel."""
-    tensors = [result, *operands]
-    if result.ndim == 3:  # The kernels take a slice as layers of one line each.
-        tensors = [tensor.unsqueeze(-2) if tensor.ndim > 2 else tensor for tensor in tensors]
-    tables = _gradient_as_stencils(result.ndim - 1, tensors[0].shape[1:])
-    by_rows(getattr(stencils, name), 3, *tensors, *tables)
-    return result
-
-
-@cache
-def _gradient_as_stencils(axes: int, layered_size: tuple[int, ...]) -> tuple[Tensor, ...]:
-    """Return the mix, links, taps and factors that make the stencil kernels take differences."""
-    steps = [(1, 0, 0), (0, 0, 1)] if axes == 2 else [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
-    links = [(channel, channel, 0) for channel in range(axes)]
-    taps = [(channel, *at) for channel, step in enumerate(steps) for at in ((0, 0, 0), step)]
-    factors = [-1.0, 1.0] * axes
-    return torch.ones(1, 1, *layered_size), *map(torch.tensor, (links, taps, factors))

@@ -26,8 +26,8 @@ def to_tolerance() -> Iterator[str]:
         limit = model(tol=3e-5)(z.astype(float))
         best = _best_chambolle_pock(model, z, limit)
         runs = {
-            "gmres": partial(model().solve, z),
-            "sgd": partial(model(inner="sgd").solve, z),
+            "subsets": partial(model().solve, z),
+            "all views": partial(model(subsets=1).solve, z),
             "cp, automatic": partial(model(method="cp").solve, z),
             "cp, best of a grid": best,
         }
@@ -37,7 +37,7 @@ def to_tolerance() -> Iterator[str]:
             result = run()
             yield (
                 f"  {name:<20}{_outcome(result, limit)}"
-                f"  {seconds[name]:.2f} s ({seconds[name] / seconds['gmres']:.2f}x gmres)"
+                f"  {seconds[name]:.2f} s ({seconds[name] / seconds['subsets']:.2f}x)"
             )
     yield "Random ellipses, with all defaults"
     cases = [(128, 20, 0.15), (150, 90, 0.01), (256, 30, 0.05), (256, 180, 0.15), (300, 360, 0.005)]

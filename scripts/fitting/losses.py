@@ -46,7 +46,7 @@ def lost_by_case(cases: Sequence[Case]) -> Callable[[], list[float]]:
 def pairs_needed(cases: Sequence[Case], **options: Any) -> Loss:
     """Return a loss: the geometric mean of the projection pairs to come within 1e-3 of the limit.
 
-    `options` go to the `Reconstructor`.
+    `options` go to the `Reconstructor`, which uses all views in each iteration.
     """
     prior = options.get("prior", "tv")
     limits = [
@@ -64,7 +64,9 @@ def pairs_needed(cases: Sequence[Case], **options: Any) -> Loss:
                 track.append((progress.projections, float(away)))
             return track[-1][1] < _NEAR or progress.projections > _MOST_PAIRS
 
-        Reconstructor(case.projector, **options, tol=0).solve(case.sinogram, callback=stop)
+        Reconstructor(case.projector, **options, subsets=1, tol=0).solve(
+            case.sinogram, callback=stop
+        )
         (early, far), (late, near) = track[-2:]
         return float(np.interp(math.log(_NEAR), np.log([near, max(far, near)]), [late, early]))
 

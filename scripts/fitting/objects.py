@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter, gaussian_filter1d, zoom
 
-from ctpddr import ConeBeam, ParallelBeam, Projector
+from ctpddr import ConeBeam, FanBeam, ParallelBeam, Projector
 from ctpddr.geometry import Geometry, SliceStack
 from ctpddr.phantoms import Phantom, add_noise, random_ellipses, shepp_logan
 
@@ -23,6 +23,7 @@ class Case:
     projector: Projector
     sinogram: np.ndarray
     truth: np.ndarray
+    weights: np.ndarray | None = None
 
 
 def case(seed: int, largest: int) -> Case:
@@ -66,6 +67,46 @@ def slow_case(seed: int, largest: int) -> Case:
         image = image + Phantom((dense if kind else around,)).image(fine)
     data = add_noise(Projector(fine)(image), float(random.choice(NOISES[1:5])), seed)
     return Case(Projector(geometry), data, image.reshape(size, 2, size, 2).mean((1, 3)))
+
+
+def scanner_case(seed: int, largest: int) -> Case:
+    """Simulate a scan with up to 720 views, as a parallel, a fan or a cone beam.
+
+    Some are truncated, of limited angle, of uneven angles, or weighted by counts behind metal. A
+    cone's side is a third of `largest`, and its object may be taller than its detector.
+    """
+    random = np.random.default_rng(seed)
+    flaw = ("truncated", "limited", "uneven", "metal", *[""] * 7)[seed % 11]
+    views, noise = int(random.choice((*VIEWS[1:], 180, 360, 720))), float(random.choice(NOISES))
+    cone, fan = seed % 5 == 0, seed % 5 == 1
+    arc = random.uniform(90, 140) if flaw == "limited" else 360 if cone or fan else 180
+    turns = np.sort(random.random(views)) if flaw == "uneven" else np.arange(views) / views
+    size = largest // 3 if cone else int(largest * random.uniform(0.5, 0.8 if fan else 1))
+    angles, bins = np.radians(arc * turns), 2 * size // 3 if flaw == "truncated" else size
+    source = {"source_to_axis": 3.0 * size, "source_to_detector": 6.0 * size}
+    if cone:
+        depth = int(size * random.uniform(0.4, 0.8))
+        geometry: Geometry = ConeBeam(
+            (depth, size, size), angles[:: 1 + views // 361], bins, 2.0, rows=depth - 4, **source
+        )
+        solids = random_ellipses(int(random.integers(10**6, 10**9)))
+        solids = (solids, _hollowed(solids, random), _foam(random, balls=True))[seed % 3]
+        tall = geometry.replace(size=size)
+        truth, clean = solids.image(tall)[(size - depth) // 2 :][:depth], solids.sinogram(tall)
+    else:
+        geometry = (
+            FanBeam(size, angles, bins, 2.0, **source) if fan else ParallelBeam(size, angles, bins)
+        )
+        fine = geometry.replace(size=2 * size, pixel_size=0.5)
+        image = draw(KINDS[seed % len(KINDS)], fine, random)
+        if flaw == "metal":
+            image = image + Phantom(((10, 0.08, 0.06, 0.2, 0.1, 0),)).image(fine)
+        truth, clean = image.reshape(size, 2, size, 2).mean((1, 3)), Projector(fine)(image)
+    if flaw != "metal":
+        return Case(Projector(geometry), add_noise(clean, noise, seed), truth)
+    dose, strength = 10 ** random.uniform(3.5, 5), random.uniform(2, 5) / clean.max()
+    shares = (random.poisson(dose * np.exp(-strength * clean)).clip(1) / dose).astype(np.float32)
+    return Case(Projector(geometry), -np.log(shares) / strength, truth, shares)
 
 
 def faint_discs(seed: int, largest: int) -> tuple[Case, np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ FLAGS = """
 --theta --inner-tol --inner-max-iter --seed --diagnose --backend --model --back-model --device
 --no-repair --filter --strict --workers --scheduler -q --quiet --version -h --help
 --cone --no-cone --row-height --center-row --tilt --binning --volume --memory --sweep -r --recursive
---raw-shape --raw-type --raw-header --unit --region
+--raw-shape --raw-type --raw-header --unit --region --subsets
 """
 
 

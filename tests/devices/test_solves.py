@@ -19,6 +19,8 @@ RUNS = {
     "a stack as a volume": ["many.npy", *READING, *STACK, "--volume"],
     "a cone": CONE,
     "the directional prior": ["one.npy", *READING, "--prior", "directional"],
+    "subsets of the views": ["many.npy", *READING, *STACK, "--subsets", 3],
+    "subsets of a cone": [*CONE, "--subsets", 3, "--prior", "directional"],
     "FBP": ["many.npy", *READING, *STACK, "--method", "fbp"],
     "FBP of a fan": [*FAN, "--method", "fbp"],
     "FDK": [*CONE, "--method", "fbp"],

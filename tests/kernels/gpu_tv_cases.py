@@ -21,6 +21,9 @@ CASES = {
     "one field for a batch": ((2, 2), {"inner": "direct"}),
     "no weight": ((2, 3), {"tv": 0.0}),
     "a volume": ((3, 2, 4), {"volume": True, "method": "pddr-adapted"}),
+    "subsets, one pixel": ((1, 1), {"subsets": 2}),
+    "subsets, two programs in a row": ((2, 131), {"subsets": 2, "nonnegative": False}),
+    "subsets, a volume": ((3, 2, 4), {"subsets": 2, "volume": True}),
     "guided, one pixel": ((1, 1), {"prior": "guided"}),
     "guided, two programs in a row": ((2, 130), {"prior": "guided", "method": "pddr-adapted"}),
     "guided, one matrix for a batch": ((2, 2), {"prior": "guided", "inner": "direct"}),
@@ -35,7 +38,7 @@ def gap(size, options, dtype=torch.float64, device="cpu"):
         options = options | {"prior": guided(noise(2, *size, dtype=dtype).to(device) / 4)}
     model = Reconstructor(geometry, **{"tv": 0.3, "l2": 0.5, "epsilon": 0.01} | options)
     images = []
-    for kind in TritonPddr, Pddr:
+    for kind in TritonPddr, Pddr:  # The class for subsets of the views follows from it.
         with mock.patch.object(TotalVariation, "pddr", return_value=kind):
             images.append(model.solve(z, callback=lambda now: now.iteration == 6).image.cpu())
     return distance(*images)

@@ -13,7 +13,7 @@ from scripts.benchmarks.launches import count
 from tests.kernels.gpu_tv_cases import CASES, gap
 from tests.kernels.test_gpu import _private_cache, assemble, assert_fit_for_a_gpu, typed  # noqa: F401
 
-PASSES = "residual", "matvec", "descend", "relax"
+PASSES = "residual", "matvec", "descend", "relax", "primal_step", "dual_step"
 GUIDED = "forward", "reflect", "residual", "weigh", "matvec", "relax"
 
 

@@ -105,7 +105,7 @@ def test_the_second_process_compiles_what_a_solve_calls(monkeypatch):
             kernel(*operands)
 
         monkeypatch.setattr(sys.modules[kernel.__module__], kernel.__name__, spy)
-    geometry = ParallelBeam(96, 12)
+    geometry = ParallelBeam(96, 60)
     Reconstructor(geometry).solve(noisy_sinogram(geometry))
     monkeypatch.undo()
     assert used == {(kernel, *map(numba.typeof, rest)) for kernel, *rest in ahead.calls()}
@@ -119,11 +119,14 @@ def test_the_second_process_needs_no_torch():
 
 
 @pytest.mark.slow
-def test_a_cold_approximate_projector_has_the_iteration_compiled_elsewhere(tmp_path):
+def test_a_cold_solve_has_the_iteration_compiled_elsewhere(tmp_path):
     code = """
 import threading, torch, ctpddr
 model = ctpddr.Reconstructor(ctpddr.ParallelBeam(256, 60))
-model.projector.approximate(torch.ones(1, 256, 256), "R")
+try:
+    model(torch.ones(3))  # It fails before it could compile anything itself.
+except ctpddr.InputError:
+    pass
 for thread in threading.enumerate()[1:]:
     thread.join() if thread.name.endswith("(_run_second_process)") else None
 """

@@ -137,18 +137,6 @@ def test_adapters_refuse_a_block():
         make_projector("astra", Block(geometry, box, window_on(geometry, box)))
 
 
-@pytest.mark.parametrize("views", [40, 600])
-def test_the_approximate_kernels_follow_the_window(views, monkeypatch):
-    monkeypatch.setattr("ctpddr.operators.projector._LEAST_GRIDDED_RAYS", 0)
-    geometry, box = ParallelBeam(400, views), (range(31, 131), range(250, 360))
-    projector = Projector(Block(geometry, box, window_on(geometry, box)))
-    x = torch.rand(1, 100, 110, generator=torch.Generator().manual_seed(0))
-    assert projector.can_approximate(x)
-    for direction, value in ("R", x), ("R*", projector(x)):
-        exact = projector.compute(value, direction)
-        assert (projector.approximate(value, direction) - exact).norm() < 0.01 * exact.norm()
-
-
 @pytest.mark.parametrize("kind", ["parallel", "fan", "stack", "cone"])
 def test_a_block_is_solved_as_quickly_as_a_centred_grid(kind):
     source = {"source_to_axis": 400, "source_to_detector": 800, "bin_width": 2}

@@ -83,15 +83,17 @@ def test_a_disk_that_is_too_small_and_a_doubt_are_told_at_the_start():
     assert "odd" in str(told)
 
 
-def test_a_sample_is_scaled_up_by_its_slices_and_its_projections_by_the_views(monkeypatch):
-    """A pair takes 1 ns for each visit, and the rest of an iteration 50 ns for each voxel."""
+@pytest.mark.parametrize("subsets", [None, 1])
+def test_a_sample_is_scaled_up_by_its_slices_and_its_projections_by_the_views(subsets, monkeypatch):
+    """A pair takes 1 ns for each visit, and the rest of a step 50 ns for each voxel."""
     whole = ConeBeam((256, 64, 64), 640, 64, rows=256, **LENGTHS)
     sample = timing._sample_of(whole, 2**24)
     assert sample.size == (128, 64, 64)
     assert sample.views == 32
 
     def cost(geometry):
-        return 1e-9 * timing.visits(geometry) + 50e-9 * np.prod(geometry.size)
+        steps = np.sqrt(geometry.views) if subsets is None else 1
+        return 1e-9 * timing.visits(geometry) + steps * 50e-9 * np.prod(geometry.size)
 
     class Clocked:
         def solve(self, data, callback):
@@ -101,4 +103,5 @@ def test_a_sample_is_scaled_up_by_its_slices_and_its_projections_by_the_views(mo
     monkeypatch.setattr(timing.solving, "project", lambda *_: None)
     monkeypatch.setattr(timing.solving, "reconstructor", lambda *_: Clocked())
     monkeypatch.setattr(timing, "seconds_of", lambda _: 0.5e-9 * timing.visits(sample))
-    assert timing.seconds_a_pair(whole, SolverSettings(), True, 2**24) == pytest.approx(cost(whole))
+    pace = timing.pace_of(whole, SolverSettings(subsets=subsets), True, 2**24)
+    assert pace == pytest.approx((1e-9 * timing.visits(whole), cost(whole)))

@@ -40,7 +40,7 @@ def test_the_fused_iteration_runs_and_equals_the_plain_one(
     threads(3)
     geometry = ParallelBeam(size[-2:], 5)
     z = np.random.default_rng(0).normal(1, 1, (3, *size[:-2], *geometry.sinogram_shape))
-    options = {"nonnegative": method == "pddr", "volume": len(size) == 3}
+    options = {"nonnegative": method == "pddr", "volume": len(size) == 3, "subsets": 1}
     model = Reconstructor(geometry, method=method, tv=0.3, l2=0.5, epsilon=0.01, **options)
     fused = model.solve(z, callback=lambda progress: progress.iteration == 12).image
     assert passes == {"residual", "matvec", "relax"}

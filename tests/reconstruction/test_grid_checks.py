@@ -58,7 +58,7 @@ def test_only_a_grid_that_cuts_the_object_is_too_small(beam, seed):
         assert codes(resized(geometry, *size), sinogram) == SMALL
     for size in (48, 48), (48, 60), (72, 72):
         assert codes(resized(geometry, *size), sinogram) == []
-    assert codes(geometry.replace(pixel_size=0.4), sinogram) == SMALL
+    assert found(geometry.replace(pixel_size=0.4), sinogram)[0].values["extent"] == "width"
     assert codes(resized(geometry, 20), sinogram, method="fbp") == []
 
 

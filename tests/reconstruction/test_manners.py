@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 from ctpddr import InputError, Reconstructor
 from ctpddr.choices import METHODS
 from ctpddr.priors.tv import HuberConjugate
+from ctpddr.reconstruction.sub_batch import Start, SubBatch
 from ctpddr.solvers.proximal import Nonnegative, Quadratic
 from tests.support import distance, noisy_sinogram, small_geometry
 
@@ -157,18 +158,21 @@ class StaysOnMeta(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("method", METHODS[:-1])
-def test_a_step_stays_on_the_device_and_does_not_wait(method):
-    model = Reconstructor(GEOMETRY, method=method)
+@pytest.mark.parametrize(
+    "options", [*({"method": method} for method in METHODS[:-1]), {"subsets": 2}], ids=str
+)
+def test_a_step_stays_on_the_device_and_does_not_wait(options):
+    model = Reconstructor(GEOMETRY, **options)
     problem, _ = model._problem(BATCH, torch.rand(BATCH.shape))
-    mu, data = problem._mu(), problem.data
-    problem._mu = lambda: mu
+    mu, data = problem.mu(), problem.data
+    problem.mu = lambda: mu
     data.stats.disc = [tensor.to("meta") for tensor in data.stats.disc]
     vars(data).update({k: v.to("meta") for k, v in vars(data).items() if torch.is_tensor(v)})
     problem.tv = problem.tv.to("meta")
     data_term = Quadratic(1 / data.data_weight, data.sinograms)
     functions = Nonnegative(problem.l2), data_term, HuberConjugate(problem.tv, problem.epsilon)
-    solver = problem.start(slice(None), problem.directions, functions).method
+    start = Start(torch.zeros(len(BATCH), *GEOMETRY.size, device="meta"))
+    solver = SubBatch(problem, slice(None), problem.directions).run(functions, start).method
     solver.step(0, check=False)
     with StaysOnMeta():
         solver.step(5, check=False)  # The steps change here.

@@ -52,12 +52,25 @@ def test_a_solve_takes_at_most_64_bytes_a_voxel(geometry, options, weighted, thr
     assert 40 < live.peak / math.prod(geometry.size) <= 64
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_solve_on_subsets_takes_at_most_48_bytes_a_voxel(weighted, threads):
+    threads(1)
+    z = noisy_sinogram(CONE).astype("f4")
+    weights = np.exp(-3 * z / z.max()) if weighted else None
+    with LiveBytes() as live:
+        Reconstructor(CONE, subsets=2).solve(
+            z, weights=weights, callback=lambda now: now.iteration == 4
+        )
+    assert 30 < live.peak / math.prod(CONE.size) <= 48
+
+
 @pytest.mark.parametrize("size", [(1, 1, 1), (5, 9, 2), (67, 12, 71)])
 @pytest.mark.parametrize("by_pixel", [False, True])
 def test_the_preconditioner_without_tables_equals_that_with_them(size, by_pixel, threads):
     threads(3)
     geometry, random = SliceStack(ParallelBeam(size[1:], 5), size[0]), np.random.default_rng(0)
-    spectrum = spectrum_of(Projector(geometry.plane), torch.device("cpu"))
+    projector = Projector(geometry.plane)
+    spectrum = spectrum_of(projector, torch.device("cpu"))
     density, tau, data, step = torch.tensor(random.uniform(0.2, 1, (4, 2)))
     field = torch.tensor(random.lognormal(0, 2, (2, 1, *size)))
     residual, changes = torch.tensor(random.normal(size=(2, *size))), []

@@ -148,14 +148,15 @@ def test_the_projections_are_counted_truly(method):
     )
     model(SINOGRAM)
     calls.clear()
-    assert model.solve(SINOGRAM).projections == np.ceil(len(calls) / 2)
+    assert model.solve(SINOGRAM).projections == np.ceil((len(calls) - 1) / 2)  # but the misfit's
 
 
 def test_a_warm_start_begins_there_and_ends_at_the_same_image():
     model = Reconstructor(GEOMETRY)
     image = model(SINOGRAM)
     first = [
-        model.solve(SINOGRAM, init=init, callback=lambda _: True).image for init in (image, None)
+        model.solve(SINOGRAM, init=init, callback=lambda _: True).image
+        for init in (image, 0 * image)
     ]
     assert distance(first[0], image) < distance(first[1], image) / 2
     assert distance(model.solve(SINOGRAM, init=image[::-1]).image, image) < 3e-3

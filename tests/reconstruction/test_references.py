@@ -13,7 +13,7 @@ def test_pddr_reaches_the_references(shared, name, method):
     case, geometry, weights = reference_case(shared, name)
     result = Reconstructor(geometry, method=method, **weights).solve(case["sinogram"])
     assert result.converged
-    assert result.projections <= 110
+    assert result.projections <= (110 if method == "pddr-adapted" else 40)
     assert distance(result.image, case["exact" if method == "pddr" else "mismatched"]) < 1e-3
 
 
@@ -30,7 +30,7 @@ def test_the_baselines_reach_the_reference(shared, method):
 
 def test_sgd_reaches_the_reference(shared):
     case, geometry, weights = reference_case(shared, "noisy")
-    image = Reconstructor(geometry, method="pddr-mismatched", inner="sgd", **weights)(
+    image = Reconstructor(geometry, method="pddr-mismatched", inner="sgd", subsets=1, **weights)(
         case["sinogram"]
     )
     assert distance(image, case["mismatched"]) < 1e-3

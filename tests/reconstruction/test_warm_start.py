@@ -21,6 +21,7 @@ def limit(z, **options):
     [
         *({"method": method} for method in METHODS[:-1]),
         {"inner": "sgd"},
+        {"subsets": 4},
         {"nonnegative": False},
         {"volume": True},
         {"tol": 1e-4},

@@ -75,6 +75,8 @@ def _tv_programs_run(device: torch.device, dtype: torch.dtype, ndim: int, guided
         for name, operands in ("residual", 7), ("relax", 6), ("descend", 8):
             launch(name, images, *operands_of_zeros(operands))
         launch("matvec", images, *operands_of_zeros(4), 1)
+        for name, operands in () if guided else (("primal_step", 6), ("dual_step", 3)):
+            launch(name, images, *operands_of_zeros(operands))
     except Exception as error:
         _warn_of_fallback(device, error, "iterations")
         return False

@@ -1,4 +1,4 @@
-"""The passes of `tv_iteration` and `tv_volume` as Triton programs. `launch_tv` runs them.
+"""The passes of `tv_iteration`, `tv_volume` and `stochastic` in Triton. `launch_tv` runs them.
 
 A program owns THREADS pixels of one row. A slice is a volume of depth 1 with AXES 2, whose fields
 lack the first channel. Whatever grows with the problem is added to a pointer in 64 bits.
@@ -10,7 +10,7 @@ lack the first channel. Whatever grows with the problem is added to a pointer in
 import triton
 import triton.language as tl
 
-from ctpddr.kernels.tv import tv_iteration
+from ctpddr.kernels.tv import stochastic, tv_iteration
 
 _TAU, _SHIFT = tl.constexpr(tv_iteration.TAU), tl.constexpr(tv_iteration.SHIFT)
 _X_SHRINK, _FLOOR = tl.constexpr(tv_iteration.X_SHRINK), tl.constexpr(tv_iteration.FLOOR)
@@ -21,6 +21,10 @@ _DATA_SHRINK, _DATA_KEEP = (
 )
 _EPSILON, _TV_MU = tl.constexpr(tv_iteration.EPSILON), tl.constexpr(tv_iteration.TV_MU)
 _RADIUS, COLUMNS = tl.constexpr(tv_iteration.RADIUS), tl.constexpr(tv_iteration.RADIUS + 1)
+# The columns of the table of stochastic PDDR.
+_PUSH, _L2 = tl.constexpr(stochastic.PUSH), tl.constexpr(stochastic.L2)
+_STEP_FLOOR, _STEP_EPSILON = tl.constexpr(stochastic.FLOOR), tl.constexpr(stochastic.EPSILON)
+_STEP_RADIUS, _STEP_COLUMNS = tl.constexpr(stochastic.RADIUS), tl.constexpr(stochastic.RADIUS + 1)
 
 
 @triton.jit
@@ -35,11 +39,16 @@ def program_position(depth, height, width, THREADS: tl.constexpr):
 
 
 @triton.jit
+def _ball_scale(length, step, epsilon, radius):
+    """Return the factor by which TV's dual proximal map scales a vector of this `length`."""
+    least = radius * (1 + step * epsilon)
+    return radius / tl.where(radius > 0, tl.where(length > least, length, least), 1.0)
+
+
+@triton.jit
 def dual_factors(numbers, length, step):
     """Return y / q for a dual point q of this `length`, and 1 / (1 + sigma mu) for its `step`."""
-    radius = tl.load(numbers + _RADIUS)
-    least = radius * (1 + step * tl.load(numbers + _EPSILON))
-    scale = radius / tl.where(radius > 0, tl.where(length > least, length, least), 1.0)
+    scale = _ball_scale(length, step, tl.load(numbers + _EPSILON), tl.load(numbers + _RADIUS))
     return scale, 1 / (1 + step * tl.load(numbers + _TV_MU))
 
 
@@ -223,3 +232,56 @@ def descend(
     _add_to(normal_v + at, length * tl.load(normal_d + at, live), live)
     tl.store(outcome + 2 * b + own, length, own == 0)
     tl.store(outcome + 2 * b + own + 1, before - length * slope, own == 0)
+
+
+@triton.jit
+def primal_step(
+    x, table, lengths, change, gradient, tau, q, depth, height, width,
+    AXES: tl.constexpr, THREADS: tl.constexpr,
+):  # fmt: skip
+    """Take the primal step of stochastic PDDR in THREADS pixels, as `stochastic.descend` does."""
+    b, k, i, j, pixels = program_position(depth, height, width, THREADS)
+    live, numbers, own = j < width, table + b * _STEP_COLUMNS, (k * height + i) * width + j
+    at, right = b * pixels + own, q + (b * AXES + AXES - 1) * pixels + own
+    slope = tl.load(right - 1, live & (j > 0), 0.0) - tl.load(right, live, 0.0)
+    down = right - pixels
+    slope += tl.load(down - width, live & (i > 0), 0.0) - tl.load(down, live, 0.0)
+    if AXES == 3:
+        deep = down - pixels
+        slope += tl.load(deep - pixels // depth, live & (k > 0), 0.0) - tl.load(deep, live, 0.0)
+    d = tl.load(lengths + b) * tl.load(change + at, live, 0.0)
+    total = tl.load(gradient + at, live, 0.0) + d
+    tl.store(gradient + at, total, live)
+    old, step = tl.load(x + at, live, 0.0), tl.load(tau + at, live, 0.0)
+    point = old - step * (slope + total + tl.load(numbers + _PUSH) * d)
+    floor = tl.load(numbers + _STEP_FLOOR)
+    new = tl.where(point < floor, floor, point) / (1 + step * tl.load(numbers + _L2))
+    tl.store(x + at, new, live)
+    tl.store(change + at, new + (new - old), live)
+
+
+@triton.jit
+def dual_step(
+    ahead, table, q, sigma, depth, height, width, AXES: tl.constexpr, THREADS: tl.constexpr
+):
+    """Take the dual step of stochastic PDDR in THREADS pixels, as `stochastic.ascend` does."""
+    b, k, i, j, pixels = program_position(depth, height, width, THREADS)
+    live, numbers, own = j < width, table + b * _STEP_COLUMNS, (k * height + i) * width + j
+    at, q_right = ahead + b * pixels + own, q + (b * AXES + AXES - 1) * pixels + own
+    here, step = tl.load(at, live, 0.0), tl.load(sigma + b * pixels + own, live, 0.0)
+    right = tl.load(at + tl.where(j < width - 1, 1, 0), live, 0.0) - here
+    right = tl.load(q_right, live, 0.0) + step * right
+    down = tl.load(at + tl.where(i < height - 1, width, 0), live, 0.0) - here
+    down = tl.load(q_right - pixels, live, 0.0) + step * down
+    deep = tl.zeros_like(here)
+    if AXES == 3:
+        deep = tl.load(at + tl.where(k < depth - 1, pixels // depth, 0), live, 0.0) - here
+        deep = tl.load(q_right - 2 * pixels, live, 0.0) + step * deep
+    length = tl.sqrt(deep * deep + down * down + right * right)
+    scale = _ball_scale(
+        length, step, tl.load(numbers + _STEP_EPSILON), tl.load(numbers + _STEP_RADIUS)
+    )
+    tl.store(q_right, right * scale, live)
+    tl.store(q_right - pixels, down * scale, live)
+    if AXES == 3:
+        tl.store(q_right - 2 * pixels, deep * scale, live)

@@ -1,13 +1,14 @@
 """Parallel-beam projection by running sums over sheared rows. `shear_plan` explains the method."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
 from ctpddr.kernels.parallel.shear_plan import ABOVE, CARRY, KIND_BITS, ShearPlan, plan_shear
 from ctpddr.kernels.rays import Rays
-from ctpddr.kernels.runtime.cpu_kernel import ParallelKernel
+from ctpddr.kernels.runtime.cpu_kernel import CpuKernel
 from ctpddr.kernels.runtime.frames import aligned, copy_rows
 from ctpddr.kernels.runtime.jit import bare_kernel, leaf
 from ctpddr.kernels.runtime.simd import LANES, WIDTH, fma, load, prefetch, store, zero
@@ -16,11 +17,16 @@ _KIND_MASK = (1 << KIND_BITS) - 1
 _unsigned = np.uintp  # Numba checks a signed index for wrap-around.
 
 
-class ShearKernel(ParallelKernel):
-    """The exact projector of a parallel beam on a CPU, for any model."""
+class ShearKernel(CpuKernel):
+    """The projector of a parallel beam on a CPU, for any model.
+
+    Its plan lists first the `along_rows` views whose rays step from row to row, and then those
+    whose rays step from column to column.
+    """
 
     def __init__(self, rays: Rays) -> None:
         super().__init__(rays)
+        self.along_rows = int((~rays.by_columns[:, 0]).sum())
         self.plan = plan_shear(rays)
 
     def subset(self, views: slice) -> Self:
@@ -35,6 +41,22 @@ class ShearKernel(ParallelKernel):
         kernel.along_rows = int((kept < self.along_rows).sum())
         kernel.sinogram_shape = len(chosen), bins
         return kernel
+
+    def _group_size(self, slices: int, workers: int) -> int:
+        """Return 1, since the kernel takes one slice at a time."""
+        return 1
+
+    def _directions(self, part: int, parts: int) -> Iterator[tuple[Any, ...]]:
+        """Split part number `part` of the views by the image axis along which their rays step.
+
+        Yields up to two tuples (by_columns, (first view, end view), lines, pixels in a line), where
+        a line is an image column if `by_columns` and otherwise a row.
+        """
+        first, last = (self.sinogram_shape[0] * n // parts for n in (part, part + 1))
+        if first < self.along_rows:
+            yield False, (first, min(last, self.along_rows)), *self.size
+        if last > self.along_rows:
+            yield True, (max(first, self.along_rows), last), *self.size[::-1]
 
     def _project(self, images: np.ndarray, sinograms: np.ndarray, part: int, parts: int) -> None:
         """Write the projection of one image into part number `part` of the views."""

@@ -11,6 +11,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,60 +19,39 @@ import numba
 import numpy as np
 
 from ctpddr.internals import of_numba
-from ctpddr.kernels.tv import differences, halving, line_search, tv_iteration
-
-# Only a solve of float32 slices compiles these modules, and it does so first.
-_APPROXIMATE_PROJECTORS = "ctpddr.kernels.parallel.phases", "ctpddr.kernels.parallel.gridding"
+from ctpddr.kernels import ray_step
+from ctpddr.kernels.tv import differences, stochastic, tv_volume
 
 
 def calls() -> Iterator[tuple[Any, ...]]:
     """Yield (kernel, *operands) for each kernel to compile, with tiny operands of the real types.
 
-    The kernels that a solve needs last come before those in the middle, which the main process will
-    reach by itself.
+    They are those of a default solve of float32 slices. The ones that it needs last come first,
+    since the main process will reach the others by itself.
     """
-    line, table, images, fields = (np.zeros((1,) * axes, np.float32) for axes in (1, 2, 3, 4))
-    state = images, fields, fields, images, images
-    yield differences.gradient, fields, images
-    yield tv_iteration.residual, images, table, images, *state
-    yield halving.restrict, images, images, line
-    yield tv_iteration.relax, images, table, *state
-    yield differences.shrink_into_ball, fields, fields, fields, line
-    yield line_search.move, line, images, images, images, images
-    yield line_search.products, images, images, images
-    yield tv_iteration.matvec, images, table, fields, images, images
-    yield halving.prolong, images, images, images, images, line
+    line, table, images, layers, field = (np.zeros((1,) * n, np.float32) for n in range(1, 6))
+    yield stochastic.descend, layers, table, line, layers, layers, layers, field
+    yield stochastic.ascend, layers, table, field, field
+    yield stochastic.weighted_squares, table, layers, layers
+    yield ray_step.direct, images, *[layers] * 5, (0, 1), table, line
+    yield tv_volume.lengths, layers, layers
+    yield differences.gradient, layers, images
 
 
-_started = False
-
-
-def stand_by() -> None:
-    """Arrange for the second process to start if an approximate projector has to be compiled."""
-    of_numba.watch_compilations(_start_for_approximate_projector)
-
-
+@cache
 def start_if_cold() -> None:
     """Start the second process at once if the disk cache holds no solve. Imports no torch."""
-    folder = of_numba.cache_folder(tv_iteration.relax)
-    if folder and not any(Path(folder).glob("tv_iteration.relax-*")):
-        _start()
-
-
-def _start_for_approximate_projector(module: str) -> None:
-    """Start the second process if the `module` being compiled holds an approximate projector."""
-    if module in _APPROXIMATE_PROJECTORS:
+    folder = of_numba.cache_folder(stochastic.descend)
+    if folder and not any(Path(folder).glob("stochastic.descend-*")):
         _start()
 
 
 def _start() -> None:
-    """Start the second process, at most once, and only if it has a core and a cache to fill."""
-    global _started
+    """Start the second process, but only if it has a core and a cache to fill."""
     one_core = numba.config.NUMBA_NUM_THREADS < 2 or os.environ.get("OMP_NUM_THREADS") == "1"
-    if _started or one_core or getattr(sys, "frozen", False):
+    if one_core or getattr(sys, "frozen", False):
         return
-    if of_numba.cache_folder(tv_iteration.relax):
-        _started = True
+    if of_numba.cache_folder(stochastic.descend):
         threading.Thread(target=_run_second_process, daemon=True).start()
 
 

@@ -1,12 +1,10 @@
-"""The base classes of CPU projectors of slices, which share the work among threads.
+"""The base class of CPU projectors of slices, which share the work among threads.
 
 A batch is divided into groups of slices first. If that leaves threads idle, the rays of each group
 are cut into parts, and the back projections of the parts are added up.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -95,31 +93,3 @@ class CpuKernel:
     ) -> None:
         """Overwrite `images` with the back projection of part number `part` of the rays."""
         raise NotImplementedError
-
-
-class ParallelKernel(CpuKernel):
-    """A parallel-beam kernel, which takes one slice at a time.
-
-    Its plan lists first the `along_rows` views whose rays step from row to row, and then those
-    whose rays step from column to column.
-    """
-
-    def __init__(self, rays: Rays) -> None:
-        super().__init__(rays)
-        self.along_rows = int((~rays.by_columns[:, 0]).sum())
-
-    def _group_size(self, slices: int, workers: int) -> int:
-        """Return 1, since parallel-beam kernels take one slice at a time."""
-        return 1
-
-    def _directions(self, part: int, parts: int) -> Iterator[tuple[Any, ...]]:
-        """Split part number `part` of the views by the image axis along which their rays step.
-
-        Yields up to two tuples (by_columns, (first view, end view), lines, pixels in a line), where
-        a line is an image column if `by_columns` and otherwise a row.
-        """
-        first, last = (self.sinogram_shape[0] * n // parts for n in (part, part + 1))
-        if first < self.along_rows:
-            yield False, (first, min(last, self.along_rows)), *self.size
-        if last > self.along_rows:
-            yield True, (max(first, self.along_rows), last), *self.size[::-1]

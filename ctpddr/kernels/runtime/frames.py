@@ -7,7 +7,7 @@ rows to the next.
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ctpddr.kernels.runtime.jit import bare_kernel, leaf
+from ctpddr.kernels.runtime.jit import bare_kernel
 from ctpddr.kernels.runtime.simd import LANES, WIDTH, fma, load, store
 from ctpddr.kernels.runtime.transposing import SIDE, copy_block
 
@@ -16,21 +16,6 @@ def aligned(count: int, dtype: DTypeLike) -> np.ndarray:
     """Return an uninitialised array of `count` numbers that starts on a 64-byte cache line."""
     array = np.empty(count + 64, dtype)
     return array[-array.ctypes.data % 64 // array.itemsize :][:count]
-
-
-@leaf
-def load_block(array: np.ndarray, start: int, stride: int) -> tuple[object, ...]:
-    """Return an 8 x 8 block of a flat array as 8 vectors, read `stride` apart from `start` on."""
-    return (
-        load(array, start, LANES),
-        load(array, start + stride, LANES),
-        load(array, start + 2 * stride, LANES),
-        load(array, start + 3 * stride, LANES),
-        load(array, start + 4 * stride, LANES),
-        load(array, start + 5 * stride, LANES),
-        load(array, start + 6 * stride, LANES),
-        load(array, start + 7 * stride, LANES),
-    )
 
 
 @bare_kernel

@@ -1,7 +1,7 @@
 """Decorators that compile CPU kernels with Numba: on first use, without the GIL, cached on disk.
 
 Python calls a `kernel`, `bare_kernel` or `summing_kernel`. Those call functions that are marked
-`inline`, `leaf` or `finite_leaf`. The module also announces a first compilation, and has a `clock`
+`inline` or `leaf`. The module also announces a first compilation, and has a `clock`
 that leaves compilations out.
 """
 
@@ -62,11 +62,6 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return `function` as a helper that LLVM inlines into kernels. It must allocate no array."""
     return numba.njit(**_LEAF_OPTIONS)(function)
-
-
-def finite_leaf(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function` as a `leaf` that assumes finite numbers, for a quicker min and max."""
-    return numba.njit(**_LEAF_OPTIONS | {"fastmath": {*_FAST_MATH, "nnan", "ninf"}})(function)
 
 
 def _jit_with_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:

@@ -221,25 +221,6 @@ def pair(typing: Any, even: Any, odd: Any, like: Any) -> Any:
 
 
 @intrinsic
-def pair_total(typing: Any, vector: Any) -> Any:
-    """Return the sums of the even and of the odd lanes."""
-    kind = types.UniTuple(vector.dtype, 2)
-
-    def emit_ir(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit additions of a vector's halves, and return the sums of its even and odd lanes."""
-        sums, count = arguments[0], vector.count
-        while (count := count // 2) > 1:
-            halves = ([*range(start, start + count)] for start in (0, count))
-            sums = builder.fadd(
-                *(builder.shuffle_vector(sums, sums, shuffle_mask(h)) for h in halves)
-            )
-        lanes = [builder.extract_element(sums, ir.IntType(32)(n)) for n in (0, 1)]
-        return context.make_tuple(builder, kind, lanes)
-
-    return kind(vector), emit_ir
-
-
-@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. An index outside the array does no harm."""
 

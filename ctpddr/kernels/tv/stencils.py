@@ -10,6 +10,7 @@ operands of each kernel describe K:
     factors  the coefficient of each tap
 
 `residual`, `matvec` and `relax` are those of `ctpddr.kernels.tv.tv_iteration`, with K for D.
+`descend` and `ascend` are those of `ctpddr.kernels.tv.stochastic`.
 """
 
 from typing import Any
@@ -18,6 +19,7 @@ import numpy as np
 
 from ctpddr.kernels.runtime.jit import bare_kernel, inline, kernel, leaf
 from ctpddr.kernels.tv.differences import ball_scale
+from ctpddr.kernels.tv.stochastic import descend_line, shrink_line
 from ctpddr.kernels.tv.tv_iteration import THETA, relax_row, residual_row, tv_settings
 
 
@@ -259,3 +261,35 @@ def relax(first: int, last: int, p: np.ndarray, table: np.ndarray, *state: Any) 
             own, w = q[b, c, k, i], line[c]
             for j in range(len(own)):
                 own[j] += theta * (w[j] - own[j] * scale[j])
+
+
+@kernel
+def descend(first: int, last: int, x: np.ndarray, table: np.ndarray, *state: Any) -> None:
+    """Take the primal step of stochastic PDDR in place, in the layers `first` to `last` - 1.
+
+    It is `stochastic.descend` for any K, whose K* q stands in `state` in place of q.
+    """
+    lengths, change, gradient, tau, slope = state[:5]
+    start, stop = _lines(first, last, x, 0)
+    for n in range(start, stop):
+        at = _line_position(n, x)
+        own = change[at], gradient[at], x[at], tau[at]
+        descend_line(slope[at], table[at[0]], lengths[at[0]], own)
+
+
+@kernel
+def ascend(first: int, last: int, ahead: np.ndarray, table: np.ndarray, *state: Any) -> None:
+    """Take the dual step of stochastic PDDR in place, in the layers `first` to `last` - 1.
+
+    It is `stochastic.ascend` for a stencil operator K, whose four tables end `state`.
+    """
+    (q, sigma), operator = state[:2], state[2:]
+    (line, raw), square = _scratch(ahead, operator), np.zeros(ahead.shape[3], ahead.dtype)
+    start, stop = _lines(first, last, ahead, 0)
+    for n in range(start, stop):
+        b, k, i = at = _line_position(n, ahead)
+        _forward_line(line, raw, ahead, at, operator)
+        for c in range(len(line)):
+            _add_product(q[b, c, k, i], sigma[b, 0, k, i], line[c])
+            _add_product(square, q[b, c, k, i], q[b, c, k, i])
+        shrink_line(q, at, square, sigma[b, 0, k, i], table[b])
