@@ -73,7 +73,7 @@ def add_views(volume: np.ndarray, views: np.ndarray, detector: np.ndarray, at: P
         top = strip * _TILE_HEIGHT
         _add_to_strip(volume, columns, (rows, bins), detector, at, top, sums, WIDEST_LANES)
 
-    threads.run(task, -(-volume.shape[1] // _TILE_HEIGHT))
+    threads.run(task, -(-volume.shape[1] // _TILE_HEIGHT), lengthy=True)
 
 
 @kernel

@@ -139,14 +139,18 @@ def usable_threads(work: float) -> int:
     return 1 if work < 2 * SMALL_TASK else min(_free_threads(), int(work / SMALL_TASK))
 
 
-def run(task: Callable[[int], object], count: int) -> None:
-    """Call `task(0)` to `task(count - 1)` in parallel, wait for all, and raise the first error."""
+def run(task: Callable[[int], object], count: int, lengthy: bool = False) -> None:
+    """Call `task(0)` to `task(count - 1)` in parallel, wait for all, and raise the first error.
+
+    A `lengthy` job of many tasks takes all threads even on a crowded machine. A thread that is held
+    up then just takes fewer tasks, and the crowd is often the caller's own readers.
+    """
     if count <= 1 or (threads := _free_threads()) <= 1:
         for number in range(count):
             task(number)
         return
     job = _Job(task, count)
-    threads = _local.crowding.cores(threads)
+    threads = threads if lengthy else _local.crowding.cores(threads)
     if _openmp is not None:
         _local.has_team = True
         _openmp.run(job.work, threads)
