@@ -124,7 +124,7 @@ def comparison(folder: Path, quick: bool) -> Iterator[str]:
                 name: partial(Reconstructor, pair, **_WEIGHTS, **options)
                 for name, options in methods.items()
             }
-            trials = compare(builders, z, truth=truth)
+            trials = compare(builders, z, init=np.zeros_like(truth), truth=truth)
             heading = f"Reading '{reading}', {steps} steps"
             yield f"\n{heading}\n{table([trial.row() for trial in trials])}"
             save_figure(folder / f"comparison_{reading}_{steps}.png", heading, trials, truth)

@@ -54,6 +54,7 @@ def compare(
     sinogram: Any,
     *,
     weights: Any = None,
+    init: Any = None,
     truth: np.ndarray | None = None,
     watch: Callable[[str, Any], None] | None = None,
 ) -> list[Trial]:
@@ -62,6 +63,7 @@ def compare(
     Args:
         builders: For each name, a function that makes the Reconstructor. The first that gives an
             image is the judge: every objective is the value of its problem.
+        init: The image from which all start, in place of their own start.
         truth: The (H, W) object, where it is known.
         watch: Called with the name and the solver's progress after every iteration.
     """
@@ -72,7 +74,7 @@ def compare(
                 model = build()
                 model.solve(sinogram, weights=weights, callback=lambda p: p.iteration >= _WARM_UP)
                 sampler = _Sampler(name, truth, watch)
-                result = model.solve(sinogram, weights=weights, callback=sampler)
+                result = model.solve(sinogram, weights=weights, init=init, callback=sampler)
                 seconds = sampler.elapsed()
         except (DivergenceError, InputError) as error:
             trials.append(Trial(name, failure=str(error)))
